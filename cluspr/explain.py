@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from cluspr.algorithms.least_cost import shortest_route
+from cluspr.algorithms.common.least_cost import shortest_route
 from cluspr.check import check
 from cluspr.errors import InputError, unknown
 from cluspr.model import TOLERANCE, Flow, Instance, Plan, Route, Scenario

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from statistics import fmean
 
-from cluspr.algorithms.sizing import minimum_counts
+from cluspr.algorithms.paper.sizing import minimum_counts
 from cluspr.model import Plan, Scenario
 from cluspr.network import Network
 

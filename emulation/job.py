@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from cluspr import algorithms
-from cluspr.algorithms.options import parse_options
+from cluspr.algorithms.common.options import parse_options
 from cluspr.errors import InputError, unknown
 from cluspr.formats import load_scenario
 from cluspr.model import Scenario

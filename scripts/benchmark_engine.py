@@ -17,11 +17,11 @@ from pathlib import Path
 import networkx as nx
 
 import cluspr
-from cluspr.algorithms.ordering import routing_order
-from cluspr.algorithms.placement import Placer
-from cluspr.algorithms.routing import Router, warm
-from cluspr.algorithms.shortest_path import Candidates
-from cluspr.algorithms.sizing import minimum_counts
+from cluspr.algorithms.paper.candidates import Candidates
+from cluspr.algorithms.paper.placement import Placer
+from cluspr.algorithms.paper.routing import Router, warm
+from cluspr.algorithms.paper.routing_order import routing_order
+from cluspr.algorithms.paper.sizing import minimum_counts
 from cluspr.network import Network
 from cluspr.workloads import nine_node_scenario
 

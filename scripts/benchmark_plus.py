@@ -18,8 +18,8 @@ from typing import ClassVar
 from benchmark_engine import large_network, with_more
 
 import cluspr
-from cluspr.algorithms.plus.bound import most_met
-from cluspr.algorithms.plus.online import IClusprPlus
+from cluspr.algorithms.plus.bound.lagrangian import most_met
+from cluspr.algorithms.plus.online.algorithm import IClusprPlus
 from cluspr.algorithms.plus.problem import Problem, Sites
 from cluspr.network import Network
 

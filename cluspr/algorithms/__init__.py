@@ -16,15 +16,15 @@ if TYPE_CHECKING:
     from cluspr.engine import OnlineAlgorithm
 
 OFFLINE = {
-    "cluspr": "cluspr.algorithms.offline:cluspr",
-    "cluspr-plus": "cluspr.algorithms.plus.offline:cluspr_plus",
-    "ilp": "cluspr.algorithms.ilp:ilp",
-    "e2": "cluspr.algorithms.e2:e2",
-    "deploying": "cluspr.algorithms.deploying:deploying",
+    "cluspr": "cluspr.algorithms.paper.offline:cluspr",
+    "cluspr-plus": "cluspr.algorithms.plus.offline.planner:cluspr_plus",
+    "ilp": "cluspr.algorithms.ilp.solver:ilp",
+    "e2": "cluspr.algorithms.baselines.e2:e2",
+    "deploying": "cluspr.algorithms.baselines.deploying:deploying",
 }
 ONLINE = {
-    "icluspr": "cluspr.algorithms.online:IClusPR",
-    "icluspr-plus": "cluspr.algorithms.plus.online:IClusprPlus",
+    "icluspr": "cluspr.algorithms.paper.online:IClusPR",
+    "icluspr-plus": "cluspr.algorithms.plus.online.algorithm:IClusprPlus",
 }
 ENTRY_POINT_GROUP = "cluspr.algorithms"
 

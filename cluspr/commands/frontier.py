@@ -11,7 +11,7 @@ from cluspr.commands._summary import figures, print_table, say
 from cluspr.errors import InputError
 
 if TYPE_CHECKING:
-    from cluspr.algorithms.plus.frontier import Point
+    from cluspr.algorithms.plus.offline.frontier import Point
 
 commands = typer.Typer()
 
@@ -31,7 +31,7 @@ def frontier(
 ) -> None:
     """Show what each extra instance buys, as a table and a plot."""
     from cluspr import formats
-    from cluspr.algorithms.plus import frontier as budgets
+    from cluspr.algorithms.plus.offline import frontier as budgets
     from cluspr.formats.writing import write_bytes
 
     if file := next((path for path in (out, *out.parents) if path.exists() and not path.is_dir()), None):

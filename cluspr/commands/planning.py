@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from cluspr.algorithms.options import parse_options
+from cluspr.algorithms.common.options import parse_options
 from cluspr.commands._summary import figures, print_summary, print_table, say
 from cluspr.errors import ClusprError, InputError
 

@@ -10,10 +10,10 @@ from hypothesis import given
 
 import cluspr
 from cluspr import Link, Node, Scenario
-from cluspr.algorithms.clustering import cluster_nodes, group_flows
-from cluspr.algorithms.kernighan_lin import Partition
-from cluspr.algorithms.shortest_path import Candidates
-from cluspr.algorithms.sizing import proportional_counts
+from cluspr.algorithms.baselines.kernighan_lin import Partition
+from cluspr.algorithms.paper.candidates import Candidates
+from cluspr.algorithms.paper.clustering import cluster_nodes, group_flows
+from cluspr.algorithms.paper.sizing import proportional_counts
 from cluspr.network import Network
 from tests.engine.samples import diamond, examples, flow, host, ledger, scenarios
 

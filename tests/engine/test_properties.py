@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 import cluspr
 from cluspr.algorithms import online_algorithm
-from cluspr.algorithms.clustering import cluster_nodes, group_flows
-from cluspr.algorithms.sizing import minimum_counts
+from cluspr.algorithms.paper.clustering import cluster_nodes, group_flows
+from cluspr.algorithms.paper.sizing import minimum_counts
 from cluspr.engine import Engine
 from tests.engine.samples import examples, ledger, scenarios
 

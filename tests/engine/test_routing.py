@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cluspr
-from cluspr.algorithms.routing import Router
+from cluspr.algorithms.paper.routing import Router
 from tests.engine import oracle
 from tests.engine.samples import diamond, examples, flow, ledger, scenarios
 

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 
 from cluspr import NFType
-from cluspr.algorithms.plus import bound, relaxation
+from cluspr.algorithms.plus.bound import lagrangian, relaxation
 from cluspr.algorithms.plus.problem import Problem, Sites
 from cluspr.network import Network
 from tests.engine.samples import diamond, examples, flow, scenarios
@@ -15,7 +15,7 @@ from tests.plus.cases import every_outcome, planned, tiny
 
 @pytest.fixture(autouse=True)
 def fewer_rounds(monkeypatch):
-    monkeypatch.setattr(bound, "_ROUNDS", 200)
+    monkeypatch.setattr(lagrangian, "_ROUNDS", 200)
 
 
 def problem_of(scenario):
@@ -25,7 +25,7 @@ def problem_of(scenario):
 
 def assert_never_below(scenario, budget, met):
     # Told that one flow fewer is reached, the search goes on for as long as it could still go wrong.
-    assert bound.most_met(problem_of(scenario), budget, reached=met - 1) >= met
+    assert lagrangian.most_met(problem_of(scenario), budget, reached=met - 1) >= met
 
 
 @pytest.mark.parametrize("seed", range(100, 116))
@@ -52,16 +52,16 @@ def test_it_sees_that_whole_chains_do_not_fit_on_one_host():
     # Pricing single stages would let two thirds of each type serve two thirds of every flow.
     chains = permutations(("nat", "ids", "dpi"), 2)
     scenario = diamond(*(flow("-".join(chain), chain, max_delay_ms=2) for chain in chains), cores=2)
-    assert bound.most_met(problem_of(scenario), 4) == 2
+    assert lagrangian.most_met(problem_of(scenario), 4) == 2
 
 
 def test_it_sees_the_limits_of_instances_budget_and_links(monkeypatch):
     monkeypatch.undo()  # Any number of rounds gives a bound, but a tight one takes them all.
     flows = [flow(f"f{number}", rate_mbps=5, max_delay_ms=2) for number in range(6)]
-    assert bound.most_met(problem_of(diamond(*flows, cores=2)), 9) == 4
-    assert bound.most_met(problem_of(diamond(*flows)), 1) == 2
+    assert lagrangian.most_met(problem_of(diamond(*flows, cores=2)), 9) == 4
+    assert lagrangian.most_met(problem_of(diamond(*flows)), 1) == 2
     narrow = diamond(*flows, quick_mbps=15)
-    assert bound.most_met(problem_of(replace(narrow, links=narrow.links[:2])), 9) == 3
+    assert lagrangian.most_met(problem_of(replace(narrow, links=narrow.links[:2])), 9) == 3
 
 
 def test_a_host_is_worth_no_more_than_its_best_fitting():

@@ -6,11 +6,11 @@ from itertools import product
 import numpy as np
 import pytest
 
-from cluspr.algorithms import compiled
-from cluspr.algorithms.plus.placement import new_placement, place
+from cluspr.algorithms.common import compiled
+from cluspr.algorithms.plus.kernels.placement import new_placement, place
+from cluspr.algorithms.plus.kernels.state import MISS_COST, Terms
+from cluspr.algorithms.plus.offline.sizing import fit, needed
 from cluspr.algorithms.plus.problem import Problem, Sites
-from cluspr.algorithms.plus.sizing import fit, needed
-from cluspr.algorithms.plus.state import MISS_COST, Terms
 from cluspr.network import Network
 from tests.engine.samples import diamond, flow
 from tests.plus.cases import as1221

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 
 from cluspr import Flow, NFType, Node
-from cluspr.algorithms.plus.offline import cluspr_plus
+from cluspr.algorithms.plus.offline.planner import cluspr_plus
 from cluspr.errors import InputError
 from cluspr.metrics import metrics
 from cluspr.planning import plan

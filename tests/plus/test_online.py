@@ -4,8 +4,8 @@ from functools import partial
 import pytest
 from hypothesis import given
 
-from cluspr.algorithms.plus.online import IClusprPlus
-from cluspr.algorithms.plus.shifts import since_last_shift
+from cluspr.algorithms.plus.online.algorithm import IClusprPlus
+from cluspr.algorithms.plus.online.demand_shifts import since_last_shift
 from cluspr.check import check
 from cluspr.engine import Engine
 from cluspr.errors import InputError

@@ -2,8 +2,8 @@
 
 import argparse
 
-from cluspr.algorithms import routing
-from cluspr.algorithms.plus.warming import KERNELS, warm
+from cluspr.algorithms.paper import routing
+from cluspr.algorithms.plus.precompile import KERNELS, warm
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m cluspr.algorithms.plus", description=__doc__)

@@ -1,0 +1,1 @@
+"""Other authors' algorithms, to compare with."""

@@ -1,0 +1,1 @@
+"""ClusPR and iClusPR, with one file for each phase of the paper."""

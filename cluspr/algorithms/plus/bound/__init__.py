@@ -1,0 +1,1 @@
+"""A proven upper bound on the flows that any plan can meet."""

@@ -1,0 +1,1 @@
+"""The searches' inner loops, compiled by Numba."""

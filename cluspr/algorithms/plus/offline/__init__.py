@@ -1,0 +1,1 @@
+"""cluspr-plus, which plans with every flow known."""

@@ -1,0 +1,114 @@
+"""The schedules of the three searches. They count work, so only a time limit makes a result depend on the clock."""
+
+import math
+import time
+from collections.abc import Iterator
+from concurrent.futures import CancelledError
+from dataclasses import dataclass, replace
+from threading import Event
+
+import numpy as np
+
+from cluspr.algorithms.plus.kernels.ledger import Ledger
+from cluspr.algorithms.plus.kernels.packing import new_packing, pack
+from cluspr.algorithms.plus.kernels.placement import new_placement, place, reprice
+from cluspr.algorithms.plus.kernels.repair import repair
+from cluspr.algorithms.plus.kernels.state import MISS_COST, State, Table, Terms
+from cluspr.algorithms.plus.offline.sizing import Start
+from cluspr.algorithms.plus.offline.tolls import Tolls
+from cluspr.algorithms.plus.problem import Problem
+
+_WORK_A_STAGE = 160_000
+# Beyond this size, each further stage adds half as much work.
+_MANY_STAGES = 3000
+_MOST_ROUNDS = 100
+_PLACING_SHARE = 0.7
+# From the start of a search to its end. A stiffness is the penalty for an overload of one typical flow.
+_STIFFNESS = 0.1, 2.0
+_PLACING_TEMPERATURE = 4.0, 0.3
+_PACKING_TEMPERATURE = 0.5, 0.02
+_REPAIR_TEMPERATURE = 1.0, 0.03
+
+
+@dataclass(frozen=True)
+class Pace:
+    """How long a search runs: until either limit is reached. One of them may be infinite."""
+
+    effort: float
+    seconds: float
+    stopped: Event
+
+    def share(self, share: float) -> "Pace":
+        return replace(self, effort=self.effort * share, seconds=self.seconds * share)
+
+    def rounds(self, problem: Problem, meter: Table) -> Iterator[tuple[float, int]]:
+        """For each round, the progress from 0 to 1 and the work to do."""
+        size = len(problem.stage_kind) + len(problem.flows) / 10
+        work = self.effort * _WORK_A_STAGE * (100 + (size + min(size, _MANY_STAGES)) / 2)
+        started, work_before, progress = time.monotonic(), int(meter["work"][0]), 0.0
+        least = 800 * size + 1000
+        each = max(least, work / _MOST_ROUNDS) if self.seconds == math.inf else least
+        while progress < 1:
+            if self.stopped.is_set():
+                raise CancelledError
+            yield progress, int(min(each, work / 8)) + 1
+            done, spent = int(meter["work"][0]) - work_before, (time.monotonic() - started) / self.seconds
+            progress = max(done / work, spent)
+            each = max(least, done / progress / _MOST_ROUNDS)
+
+
+class Search:
+    """One thread's searches, with its own random numbers."""
+
+    def __init__(self, random: np.random.Generator) -> None:
+        self._random = random
+
+    def place(self, start: Start, terms: Terms, pace: Pace) -> State:
+        """Returns a state with a bin for each pool."""
+        problem = start.problem
+        state, layout = new_placement(problem, terms, start.counts, start.need)
+        tolls, typical_mbps = Tolls(problem, terms.delay_weight), problem.stage_mbps.mean()
+        for progress, work in pace.rounds(problem, state.meter):
+            reprice(state, _between(*_STIFFNESS, progress) / typical_mbps**2)
+            if progress:
+                tolls.update(state)
+            place(state, layout, self._seed(), work, _cooled(_PLACING_TEMPERATURE, terms, progress))
+        return state
+
+    def place_and_pack(self, start: Start, terms: Terms, pace: Pace) -> tuple[float, State]:
+        """Returns the cost, infinite if an instance is left overloaded, and a state with a bin for each instance."""
+        problem = start.problem
+        state = new_packing(problem, terms, self.place(start, terms, pace.share(_PLACING_SHARE)))
+        for progress, work in pace.share(1 - _PLACING_SHARE).rounds(problem, state.meter):
+            tolerated = _between(0.4, min(0.5 / len(state.bins), 0.1), progress)
+            pack(state, self._seed(), work, _cooled(_PACKING_TEMPERATURE, terms, progress), tolerated)
+        # Admission comes first, so if need be the search goes on with weights that only rise.
+        for _, work in pace.share(0.2).rounds(problem, state.meter):
+            if state.meter["best"][0] < math.inf:
+                break
+            pack(state, self._seed(), work, _cooled(_PACKING_TEMPERATURE, terms, 1), 0.0)
+        if (cost := float(state.meter["best"][0])) < math.inf:
+            state.stages["bin"] = state.stages["best"]
+        return cost, state
+
+    def repair(self, problem: Problem, ledger: Ledger, terms: Terms, pace: Pace) -> Ledger:
+        typical_mbps, crowding = problem.rate_mbps.mean(), np.zeros(len(ledger.arcs))
+        for progress, work in pace.rounds(problem, ledger.meter):
+            repair(ledger, self._seed(), work, _cooled(_REPAIR_TEMPERATURE, terms, progress))
+            # At first flows pay for full links, which frees these for more flows, or for tighter ones.
+            crowding += 0.3 * ((ledger.arcs["free_mbps"] < 2 * typical_mbps) - crowding)
+            thrift = MISS_COST if ledger.meter["rejected"][0] else terms.delay_weight
+            ledger.arcs["toll"] = crowding * thrift / typical_mbps * max(0.0, 1 - progress / 0.7)
+        return ledger
+
+    def _seed(self) -> int:
+        return int(self._random.integers(2**31))
+
+
+def _between(start: float, end: float, progress: float) -> float:
+    return float(start * (end / start) ** progress)
+
+
+def _cooled(temperatures: tuple[float, float], terms: Terms, progress: float) -> float:
+    """The less that delay weighs, the colder a search must end to see it."""
+    return _between(temperatures[0], temperatures[1] * terms.delay_weight, progress)

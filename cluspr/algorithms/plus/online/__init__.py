@@ -1,0 +1,1 @@
+"""icluspr-plus, which decides on each flow as it arrives."""

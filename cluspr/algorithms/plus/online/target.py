@@ -1,0 +1,114 @@
+"""The placement that icluspr-plus steers towards, planned for a sample of recent flows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cluspr.algorithms.plus.kernels.placement import new_placement, place, reprice
+from cluspr.algorithms.plus.kernels.state import MISS_COST, STRETCH_LIMIT, Terms
+from cluspr.algorithms.plus.offline.sizing import add_instances
+from cluspr.algorithms.plus.problem import Floats, Ints, Problem, Sites
+from cluspr.model import Flow
+
+_WORK_A_STAGE = 2000
+_TEMPERATURES = (1.5, 1.0, 0.7, 0.45, 0.3)
+_STIFFNESS = 0.15
+# An instance takes about three flow lifetimes to drain, so a move has to gain a lot over the sample.
+_OPENING_COST, _CLOSING_COST = 60, 30
+# A target is not cut for a fall in load smaller than this share.
+_SMALL_FALL = 0.05
+
+
+@dataclass(frozen=True)
+class Target:
+    """Each array is by NF type and host."""
+
+    counts: Ints
+    dependent_mbps: Floats  # the load expected from flows that could hardly be met anywhere else
+
+
+@dataclass(frozen=True)
+class Present:
+    """What runs now, what it carries, and the target so far, by NF type and host."""
+
+    counts: Ints
+    load_mbps: Floats
+    planned: Ints
+
+
+def plan_target(
+    sites: Sites,
+    sample: Sequence[Flow],
+    scale: float,
+    present: Present,
+    budget: int,
+    inertia: float,
+    effort: float,
+    random: np.random.Generator,
+) -> Target:
+    """Anneal from what runs, for the sample with its rates times `scale`. It exceeds `budget` only if they need it.
+
+    `inertia` multiplies the cost of moving an instance.
+    """
+    problem = _scaled(sites, sample, scale)
+    need, counts = problem.minimum, _first_counts(sites, problem.minimum, present, budget)
+    have = counts.sum(axis=1)
+    if (have < need).any():
+        # The hosts are too few, so plan for the share of the load that they can carry.
+        hosted = [flow for flow in problem.flows if all(have[sites.kind_index[name]] for name in flow.chain)]
+        problem = _scaled(sites, hosted, (have / np.maximum(need, 1))[have > 0].min(initial=1))
+    if not problem.minimum.any():
+        return Target(counts, np.zeros(counts.shape))
+
+    state, layout = new_placement(problem, Terms(1.0, STRETCH_LIMIT), counts, np.minimum(need, have))
+    state.bins["anchor"] = present.counts.ravel()
+    state.bins["closing"] = inertia * _closing_costs(problem, present).ravel()
+    # While many instances are still draining, further moves are put off.
+    state.meter["opening"] = inertia * _OPENING_COST * min(present.counts.sum() / counts.sum(), 1.25) ** 16
+    work = int(effort * _WORK_A_STAGE * (len(problem.stage_kind) + 100) / len(_TEMPERATURES)) + 1
+    for temperature in _TEMPERATURES:
+        reprice(state, _STIFFNESS / problem.stage_mbps.mean() ** 2)
+        place(state, layout, int(random.integers(2**31)), work, temperature)
+    counts = state.bins["count"].reshape(counts.shape).copy()
+    return Target(counts, _dependent_mbps(problem, counts, state.flows["delay_ms"] <= problem.limit_ms))
+
+
+def _scaled(sites: Sites, flows: Sequence[Flow], scale: float) -> Problem:
+    return Problem(sites, [replace(flow, rate_mbps=flow.rate_mbps * scale) for flow in flows])
+
+
+def _first_counts(sites: Sites, need: Ints, present: Present, budget: int) -> Ints:
+    """What runs, cut or grown to the budget. Instances outside the last target go first, the emptiest first."""
+    budget = max(budget, int(need.sum()))
+    if budget < present.planned.sum() <= (1 + _SMALL_FALL) * budget:
+        budget = int(present.planned.sum())
+    counts = present.counts * (need > 0)[:, None]
+    while np.maximum(counts.sum(axis=1), need).sum() > budget:
+        worth = present.load_mbps / sites.unit_mbps[:, None] - counts + 2 * (counts <= present.planned)
+        counts.flat[np.where((counts > 0) & (counts.sum(axis=1) > need)[:, None], worth, np.inf).argmin()] -= 1
+    return add_instances(sites, counts, present.load_mbps, need, budget)
+
+
+def _closing_costs(problem: Problem, present: Present) -> Floats:
+    """A busy instance drains slowly. On a full host its successor must wait, while the flows that depend on it miss."""
+    sites = problem.sites
+    is_full = (sites.room - present.counts.T @ sites.size < sites.size.max(axis=0)).any(axis=1)
+    dependent_mbps = _dependent_mbps(problem, present.counts, problem.shortest_ms <= problem.limit_ms)
+    misses = 0.5 * is_full * dependent_mbps / problem.stage_mbps.mean()
+    filled = present.load_mbps / sites.unit_mbps[:, None]
+    return (_CLOSING_COST * filled + MISS_COST * misses) / np.maximum(present.counts, 1)
+
+
+def _dependent_mbps(problem: Problem, counts: Ints, met: NDArray[np.bool_]) -> Floats:
+    """A met flow with n places for a stage adds its rate over n squared to each."""
+    to_hosts_ms = problem.sites.delay_ms[:, : problem.sites.host_count]
+    within = (to_hosts_ms[problem.src] + to_hosts_ms[problem.dst] <= problem.limit_ms[:, None]) & met[:, None]
+    dependent_mbps = np.zeros(counts.shape)
+    for kind, row in enumerate(counts):
+        flows = problem.stage_flow[problem.stage_kind == kind]
+        places = within[flows] & (row > 0)
+        weights = problem.rate_mbps[flows] / np.maximum(places.sum(axis=1), 1) ** 2
+        dependent_mbps[kind] = (weights[:, None] * places).sum(axis=0)
+    return dependent_mbps
