@@ -9,15 +9,15 @@ import time
 from typing import Any
 
 from cluspr.errors import ClusprError
-from controller import framework
 from controller.api.server import serve
-from controller.channel import Channel, is_probe, is_up, ofp
-from controller.core.controller import Controller
-from controller.core.messages import Disconnect, SwitchMessage
-from controller.core.store import Store
 from controller.engine.process import EngineProcess
+from controller.logic import Controller
+from controller.messages import Disconnect, SwitchMessage
+from controller.openflow import framework
+from controller.openflow.channel import Channel, is_probe, is_up, ofp
 from controller.service import Service
 from controller.settings import Settings, address
+from controller.state.store import Store
 
 events = framework.load("controller.ofp_event")
 handler = framework.load("controller.handler")

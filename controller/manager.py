@@ -21,7 +21,7 @@ def main() -> None:
     # The documented command must also work away from a checkout, where the app is only an installed module.
     arguments = [_APP_MODULE if each == _APP_FILE and not os.path.exists(each) else each for each in sys.argv[1:]]
     try:
-        from controller import framework
+        from controller.openflow import framework
 
         manager = framework.load_manager()
         manager.CONF.set_default("app", [_APP_MODULE])

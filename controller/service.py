@@ -8,10 +8,10 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from controller.core.controller import Controller
-from controller.core.messages import Decide, SwitchMessage
-from controller.core.store import StoreError
 from controller.engine.process import EngineProcess
+from controller.logic import Controller
+from controller.messages import Decide, SwitchMessage
+from controller.state.store import StoreError
 
 _log = logging.getLogger("controller")
 

@@ -8,7 +8,7 @@ from ipaddress import ip_address
 from pathlib import Path
 
 from cluspr.errors import InputError
-from controller.core.controller import PROBE_INTERVAL_S
+from controller.logic import PROBE_INTERVAL_S
 
 _SHORTEST_PROBE_INTERVAL_S = 0.02
 

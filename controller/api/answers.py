@@ -7,8 +7,8 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict, Field
 
 from cluspr import model
-from controller.core.records import Event, FlowRecord, FlowState, InstanceRecord, InstanceState
-from controller.core.site import Site
+from controller.coordinator import Coordinator
+from controller.state.records import Event, FlowRecord, FlowState, InstanceRecord, InstanceState
 from controller.steering.classifier import Classifier
 
 
@@ -40,7 +40,7 @@ class Flow(Answer):
     rules: int = Field(description="How many rules it takes, over all switches.")
 
     @classmethod
-    def of(cls, record: FlowRecord, site: Site) -> "Flow":
+    def of(cls, record: FlowRecord, site: Coordinator) -> "Flow":
         flow, placement = record.flow, record.placement
         return cls(
             id=flow.id,
@@ -83,7 +83,7 @@ class Instance(Answer):
     load_mbps: float
 
     @classmethod
-    def of(cls, record: InstanceRecord, site: Site) -> "Instance":
+    def of(cls, record: InstanceRecord, site: Coordinator) -> "Instance":
         instance, kind = record.instance, site.allocation.nf_types[record.instance.type]
         return cls(
             id=instance.id,
@@ -131,7 +131,7 @@ class Network(Answer):
     slot_s: float
 
     @classmethod
-    def of(cls, site: Site) -> "Network":
+    def of(cls, site: Coordinator) -> "Network":
         setup, fabric = site.setup, site.fabric
         nodes = [
             Node(
@@ -176,7 +176,7 @@ class PresentPlan(Answer):
     rejected: list[model.Rejection]
 
     @classmethod
-    def of(cls, site: Site) -> "PresentPlan":
+    def of(cls, site: Coordinator) -> "PresentPlan":
         instances, routes = site.allocation.instances.values(), site.allocation.routes
         return cls(
             version=1,

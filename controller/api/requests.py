@@ -10,8 +10,8 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationErr
 from cluspr import model
 from cluspr.errors import InputError, unknown
 from cluspr.wiring import MAX_SWITCHES, Wiring
-from controller.core.admission import Request
-from controller.core.messages import Setup
+from controller.flows.admission import Request
+from controller.messages import Setup
 from controller.steering.classifier import Classifier
 from controller.steering.program import MAX_CHAIN, MAX_PATH
 from controller.steering.rules import MAX_NUMBER

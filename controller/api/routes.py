@@ -9,10 +9,10 @@ from typing import Any, TypeVar, get_args
 
 from cluspr.errors import InputError, unknown
 from controller.api import answers, requests
-from controller.core.fleet import Report
-from controller.core.records import ConflictError, FlowRecord, FlowState, InstanceState
-from controller.core.site import Site
+from controller.coordinator import Coordinator
+from controller.flows.nf_processes import Report
 from controller.service import Service
+from controller.state.records import ConflictError, FlowRecord, FlowState, InstanceState
 
 Handler = TypeVar("Handler", bound=Callable[..., Any])
 
@@ -48,14 +48,14 @@ class Api:
 
     def __post_init__(self) -> None:
         self._version = version("cluspr")
-        self._layout: tuple[Site, answers.Layout] | None = None
+        self._layout: tuple[Coordinator, answers.Layout] | None = None
 
     @classmethod
     def routes(cls) -> list[Route]:
         return [member.route for member in vars(cls).values() if hasattr(member, "route")]
 
     @property
-    def _site(self) -> Site:
+    def _site(self) -> Coordinator:
         if (site := self.service.logic.site) is None:
             raise ConflictError("the controller has no network yet: start the testbed, or PUT /v1/network")
         return site

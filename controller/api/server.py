@@ -14,15 +14,14 @@ from werkzeug.exceptions import HTTPException, RequestEntityTooLarge, Unsupporte
 from werkzeug.routing import BaseConverter
 
 from cluspr.errors import InputError
-from controller import page
-from controller.api import requests
+from controller.api import page, requests
 from controller.api.guards import guard
 from controller.api.metrics import Metrics
 from controller.api.openapi import body_models, describe
 from controller.api.routes import Api, NotFoundError, Route
-from controller.core.records import ConflictError
 from controller.service import Service
 from controller.settings import Settings
+from controller.state.records import ConflictError
 
 _IDLE_TIMEOUT_S = 60
 

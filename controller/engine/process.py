@@ -11,7 +11,7 @@ from typing import Any
 from cluspr.algorithms import OFFLINE, ONLINE
 from cluspr.errors import ClusprError, InputError, unknown
 from cluspr.model import Flow, Route
-from controller.core.messages import Decide, Setup, Verdict
+from controller.messages import Decide, Setup, Verdict
 
 _TIMEOUT_S = 600
 

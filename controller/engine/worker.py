@@ -12,8 +12,8 @@ from typing import Any
 
 from cluspr.errors import InputError
 from cluspr.model import Flow, Instance, Route
-from controller.core.messages import Decide, Outage, Setup, Verdict
 from controller.engine.decider import Decider, live_algorithm
+from controller.messages import Decide, Outage, Setup, Verdict
 
 # How long rules get the processor to themselves before an algorithm's background work starts.
 _QUIET_S = 0.05

@@ -4,7 +4,7 @@ from os_ken.ofproto import ofproto_v1_3 as ofp
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 from os_ken.ofproto.ofproto_protocol import ProtocolDesc
 
-from controller.steering.encoding import flow_mod
+from controller.openflow.encoding import flow_mod
 from controller.steering.rules import Rule
 from tests.controller.networks import request, square
 from tests.controller.world import World

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from cluspr.model import Flow, Link
 from cluspr.wiring import HOST_PORT
-from controller.core.records import ConflictError
+from controller.state.records import ConflictError
 from controller.steering.classifier import Claims, Classifier
 from controller.steering.rules import tag
 from tests.controller.networks import planned, request, square

@@ -7,9 +7,9 @@ from pathlib import Path
 import pytest
 
 from cluspr.errors import InputError
-from controller.core.controller import Controller
-from controller.core.store import FORMAT_VERSION, Store, StoreError
+from controller.logic import Controller
 from controller.settings import Settings
+from controller.state.store import FORMAT_VERSION, Store, StoreError
 from tests.controller.networks import square
 from tests.controller.world import World
 

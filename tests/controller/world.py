@@ -2,11 +2,11 @@
 
 from cluspr.wiring import HOST_PORT, NF_PORT, Wiring
 from controller.api.requests import FlowRequest, Plan
-from controller.core.controller import Controller
-from controller.core.fleet import Report
-from controller.core.messages import Decide, Disconnect, ReadTable, SendProbes, Setup
-from controller.core.store import Store
 from controller.engine.decider import Decider
+from controller.flows.nf_processes import Report
+from controller.logic import Controller
+from controller.messages import Decide, Disconnect, ReadTable, SendProbes, Setup
+from controller.state.store import Store
 from controller.steering.standing import PROBE_OUT
 from tests.controller.tables import DataPlane, Packet
 

@@ -7,7 +7,7 @@ from flask import Flask
 from playwright.sync_api import expect
 
 from cluspr.formats import to_json
-from controller.page import blueprint
+from controller.api.page import blueprint
 from tests.controller.rig import Rig
 from tests.views import reading
 from tests.views.samples import diamond, marked_up

@@ -5,10 +5,10 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 
 from cluspr.errors import ClusprError
-from controller.core.messages import Decide, Message, Outage, Setup, Verdict
-from controller.core.records import ConflictError, Saved
-from controller.core.site import Site
-from controller.core.store import Store
+from controller.coordinator import Coordinator
+from controller.messages import Decide, Message, Outage, Setup, Verdict
+from controller.state.records import ConflictError, Saved
+from controller.state.store import Store
 from controller.steering.rules import Key, Rule
 
 PROBE_INTERVAL_S = 1.0
@@ -23,7 +23,7 @@ class Controller:
         saved = store.load()
         self._books = saved.bookkeeping
         try:
-            self.site = Site(saved.setup, saved, store, probe_interval_s) if saved.setup else None
+            self.site = Coordinator(saved.setup, saved, store, probe_interval_s) if saved.setup else None
         except (ClusprError, KeyError) as error:
             raise store.damaged(error) from None
         self.ports_up: dict[int, set[int]] = {}
@@ -43,7 +43,7 @@ class Controller:
                 self.store.put(setup)
             return
         books = replace(self._books, plan_algorithm=None, outage=Outage(), silent_links=())
-        site = Site(setup, Saved(setup, books), self.store, self._probe_interval_s)
+        site = Coordinator(setup, Saved(setup, books), self.store, self._probe_interval_s)
         self.store.clear()
         self.store.put(setup)
         self.store.put(books)

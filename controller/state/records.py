@@ -6,7 +6,7 @@ from typing import Literal
 
 from cluspr.errors import CapacityError, InputError
 from cluspr.model import Flow, Instance
-from controller.core.messages import Outage, Setup
+from controller.messages import Outage, Setup
 from controller.steering.classifier import Classifier
 from controller.steering.program import Program
 from controller.steering.rules import MAX_NUMBER

@@ -5,8 +5,8 @@ from collections.abc import Collection, Mapping, Sequence
 from cluspr.allocation import Allocation
 from cluspr.errors import CapacityError, InputError, unknown
 from cluspr.model import Flow, Instance, Plan
-from controller.core import placing
-from controller.core.records import ConflictError, FlowRecord, Placement
+from controller.flows import repair
+from controller.state.records import ConflictError, FlowRecord, Placement
 from controller.steering.classifier import Claims, Classifier
 
 Request = tuple[Flow, Classifier]
@@ -53,10 +53,10 @@ def book_plan(
             try:
                 if missing := [name for name in route.instances if name not in instances]:
                     raise InputError(unknown("instance", missing[0], instances))
-                if reason := placing.obstacle(allocation, flow, down):
+                if reason := repair.obstacle(allocation, flow, down):
                     raise CapacityError(reason)
                 chain = [instances[name] for name in route.instances]
-                outcomes[flow.id] = placing.book(allocation, flow, chain, route.path or None)
+                outcomes[flow.id] = repair.book(allocation, flow, chain, route.path or None)
             except (CapacityError, InputError) as error:
                 kind = ConflictError if isinstance(error, CapacityError) else InputError
                 raise kind(f"plan.flows[{index}]: {error}") from None

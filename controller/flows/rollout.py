@@ -11,11 +11,11 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from cluspr.errors import CapacityError
-from controller.core.fabric import Fabric
-from controller.core.fleet import Fleet
-from controller.core.probes import Ends
-from controller.core.records import FlowRecord
-from controller.core.store import Store
+from controller.flows.nf_processes import Fleet
+from controller.network.fabric import Fabric
+from controller.network.probes import Ends
+from controller.state.records import FlowRecord
+from controller.state.store import Store
 from controller.steering.classifier import has_nat
 from controller.steering.program import MAX_PATH, FlowRules, Placed, Program, compile_rules, find_stops
 from controller.steering.rules import GENERATIONS, Key

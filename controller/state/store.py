@@ -10,8 +10,8 @@ from typing import Any
 from pydantic import TypeAdapter
 
 from cluspr.errors import ClusprError
-from controller.core.messages import Setup
-from controller.core.records import Bookkeeping, Event, FlowRecord, InstanceRecord, Saved
+from controller.messages import Setup
+from controller.state.records import Bookkeeping, Event, FlowRecord, InstanceRecord, Saved
 
 FORMAT_VERSION = 1
 _APPLICATION_ID = int.from_bytes(b"ClPR")

@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 from typing import Any
 
-from controller import framework
-from controller.core.messages import ReadTable, SendProbes, UpdateTable
-from controller.steering.encoding import ALL_METADATA, can_encode, flow_mod
+from controller.messages import ReadTable, SendProbes, UpdateTable
+from controller.openflow import framework
+from controller.openflow.encoding import ALL_METADATA, can_encode, flow_mod
 from controller.steering.rules import CONTROLLER_PORT, Key, Rule
 from controller.steering.standing import PROBE_OUT
 

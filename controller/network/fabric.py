@@ -5,9 +5,9 @@ from collections.abc import Callable, Collection, Iterable
 from cluspr.model import Node
 from cluspr.network import Network
 from cluspr.wiring import Wiring
-from controller.core.messages import Outage, Setup, SwitchMessage
-from controller.core.probes import Ends, Prober
-from controller.core.switch import Switch
+from controller.messages import Outage, Setup, SwitchMessage
+from controller.network.probes import Ends, Prober
+from controller.network.switch_tables import Switch
 from controller.steering.program import Placed
 from controller.steering.standing import StandingRules
 

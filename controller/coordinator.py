@@ -6,22 +6,22 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from cluspr.allocation import Allocation
 from cluspr.errors import CapacityError, InputError
 from cluspr.model import Flow, Instance, Plan, Route
-from controller.core import placing
-from controller.core.admission import Request, book_plan, new_requests
-from controller.core.fabric import Fabric
-from controller.core.fleet import Fleet, Report
-from controller.core.journal import FLOW_NEWS, Journal
-from controller.core.messages import Decide, Message, Setup, Verdict
-from controller.core.records import ConflictError, FlowRecord, Saved, next_number
-from controller.core.rollout import Rollout
-from controller.core.roster import Outcomes, Roster
-from controller.core.store import Store
+from controller.flows import repair
+from controller.flows.admission import Request, book_plan, new_requests
+from controller.flows.lifecycle import Outcomes, Roster
+from controller.flows.nf_processes import Fleet, Report
+from controller.flows.rollout import Rollout
+from controller.messages import Decide, Message, Setup, Verdict
+from controller.network.fabric import Fabric
+from controller.state.events import FLOW_NEWS, Journal
+from controller.state.records import ConflictError, FlowRecord, Saved, next_number
+from controller.state.store import Store
 from controller.steering.rules import MAX_NUMBER
 
 RETRY_UNSERVED_S = 10
 
 
-class Site:
+class Coordinator:
     """Events only take note of what happened. `step` draws the consequences, so a burst of events costs one."""
 
     def __init__(self, setup: Setup, saved: Saved, store: Store, probe_interval_s: float) -> None:
@@ -114,7 +114,7 @@ class Site:
             else:
                 instances = [verdict.instances[name] for name in route.instances]
                 try:
-                    outcomes[flow.id] = placing.book(self.allocation, flow, instances, route.path)
+                    outcomes[flow.id] = repair.book(self.allocation, flow, instances, route.path)
                 except (CapacityError, InputError) as error:
                     if unchanged:
                         outcomes[flow.id] = str(error)
@@ -144,7 +144,7 @@ class Site:
         for flow_id in [flow_id for flow_id, due in self.roster.queued.items() if due <= now]:
             del self.roster.queued[flow_id]
             record = self.flows[flow_id]
-            if reason := placing.obstacle(self.allocation, record.flow, self.fabric.outage.nodes):
+            if reason := repair.obstacle(self.allocation, record.flow, self.fabric.outage.nodes):
                 self.roster.end(record, "rejected", reason)
             else:
                 flows.append(record.flow)
@@ -166,8 +166,8 @@ class Site:
         news: dict[str, list[str]] = {kind: [] for kind in FLOW_NEWS}
         for record in records:
             flow, before = record.flow, record.placement
-            reason = placing.obstacle(self.allocation, flow, self.fabric.outage.nodes)
-            if after := None if reason else placing.reconsider(self.allocation, record, lost):
+            reason = repair.obstacle(self.allocation, flow, self.fabric.outage.nodes)
+            if after := None if reason else repair.reconsider(self.allocation, record, lost):
                 outcomes[flow.id] = after
             else:
                 self.roster.end(record, "failed", reason or "no instances and links with room for it are within reach")

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from cluspr.model import Instance
-from controller.core.journal import Journal
-from controller.core.records import Bookkeeping, InstanceRecord, next_number
-from controller.core.store import Store
+from controller.state.events import Journal
+from controller.state.records import Bookkeeping, InstanceRecord, next_number
+from controller.state.store import Store
 
 START_TIMEOUT_S = 120
 # An instance that dies more often than this in a row, each time this soon after its start, is given up.

@@ -5,9 +5,9 @@ import time
 from collections import Counter, deque
 from collections.abc import Sequence
 
-from controller.core.messages import Outage
-from controller.core.records import Bookkeeping, Event
-from controller.core.store import Store
+from controller.messages import Outage
+from controller.state.records import Bookkeeping, Event
+from controller.state.store import Store
 
 FLOW_NEWS = {
     "flows_rerouted": "re-routed",

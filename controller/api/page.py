@@ -6,7 +6,7 @@ from flask import Blueprint, Response, abort
 
 from cluspr import reports
 
-_OWN = Path(__file__).with_name("static")
+_OWN = Path(__file__).parents[1] / "static"
 # The map and the flow list are the report's too.
 _COMMON = Path(reports.__file__).with_name("static")
 

@@ -5,12 +5,12 @@ from itertools import islice
 
 from cluspr.allocation import Allocation
 from cluspr.errors import CapacityError
-from controller.core import placing
-from controller.core.fleet import Fleet
-from controller.core.journal import Journal
-from controller.core.records import FlowRecord, FlowState, Placement
-from controller.core.rollout import Awaited, RefusedError, Rollout
-from controller.core.store import Store
+from controller.flows import repair
+from controller.flows.nf_processes import Fleet
+from controller.flows.rollout import Awaited, RefusedError, Rollout
+from controller.state.events import Journal
+from controller.state.records import FlowRecord, FlowState, Placement
+from controller.state.store import Store
 from controller.steering.classifier import Claims
 
 _COMPILED_PER_STEP = 100  # so that a large batch holds up neither echo replies nor a repair's standing rules
@@ -46,7 +46,7 @@ class Roster:
             self._enter(record)
             self._rollout.resume(record)
             if placement := record.placement:
-                placing.book(self._allocation, record.flow, placement.instances, placement.path)
+                repair.book(self._allocation, record.flow, placement.instances, placement.path)
                 self._uncompiled[record.flow.id] = self._unsettled[record.flow.id] = None
                 record.state, record.reason = "pending", "waiting for the switches to connect"
             elif record.state == "pending":
@@ -145,7 +145,7 @@ class Roster:
     def _place(self, record: FlowRecord, placement: Placement) -> None:
         flow, network = record.flow, self._allocation.network
         if record.home is None:
-            shortest = network.walk(placing.stops(flow, placement.instances))
+            shortest = network.walk(repair.stops(flow, placement.instances))
             record.home, record.pinned = placement, placement.path != shortest
         if placement != record.placement or not record.live or record.live.path(network) != placement.path:
             self._set_state(record, "pending", "waiting for its rules")

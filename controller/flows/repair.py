@@ -11,7 +11,7 @@ from itertools import pairwise
 from cluspr.allocation import Allocation
 from cluspr.errors import CapacityError
 from cluspr.model import TOLERANCE, Flow, Instance
-from controller.core.records import FlowRecord, Placement
+from controller.state.records import FlowRecord, Placement
 
 
 def book(allocation: Allocation, flow: Flow, instances: Sequence[Instance], path: Sequence[str] | None) -> Placement:

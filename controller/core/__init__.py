@@ -1,1 +1,0 @@
-"""The controller's logic. It takes the time and an event and returns messages, and knows no framework."""

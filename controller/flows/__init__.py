@@ -1,0 +1,1 @@
+"""A flow's life: admission, roll-out of its rules, and repair."""

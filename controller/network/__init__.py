@@ -1,0 +1,1 @@
+"""What is up: switches, links, and the probes that test them."""
