@@ -5,6 +5,11 @@ from setuptools import Extension, setup
 # Optional, because planning and simulating need no C compiler. The testbed says so if it is missing.
 setup(
     ext_modules=[
-        Extension("emulation.links._loop", ["emulation/links/loop.c"], extra_compile_args=["-O2"], optional=True)
+        Extension(
+            "emulation.network.links._loop",
+            ["emulation/network/links/loop.c"],
+            extra_compile_args=["-O2"],
+            optional=True,
+        )
     ]
 )

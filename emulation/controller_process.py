@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from cluspr.errors import ClusprError
-from emulation.containment import end_processes, last_lines
-from emulation.scheduling import favour
+from emulation.system.containment import end_processes, last_lines
+from emulation.system.scheduling import favour
 
 _START_TIMEOUT_S = 300
 

@@ -22,7 +22,7 @@ def main() -> None:
     # Root's bytecode would leave files in the checkout that its owner cannot delete.
     os.environ["PYTHONDONTWRITEBYTECODE"] = "1"
     # -P keeps the working folder, which may hold a controller.py of the user's, off the import path.
-    os.execv(PYTHON, [PYTHON, "-P", "-m", "emulation.launch", *sys.argv[1:]])
+    os.execv(PYTHON, [PYTHON, "-P", "-m", "emulation.cli.main", *sys.argv[1:]])
 
 
 if __name__ == "__main__":

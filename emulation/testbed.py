@@ -14,17 +14,17 @@ from cluspr.client import Client, UnreachableError
 from cluspr.errors import ClusprError, InputError
 from cluspr.formats import to_json
 from cluspr.model import Flow, Plan, Scenario
-from emulation.containment import run_directory
 from emulation.controller_process import ControllerProcess
-from emulation.datapaths.base import Datapath
-from emulation.datapaths.choice import choose_datapath
-from emulation.hosts import hairpin_ip
-from emulation.instances import Instances
-from emulation.iperf import Endpoint, Stream
-from emulation.namespaces import WITHOUT_IPV6, NetworkNamespace
-from emulation.openvswitch import OpenVSwitch
-from emulation.prerequisites import require_packages
-from emulation.relay import openflow_relay
+from emulation.measure.iperf import Endpoint, Stream
+from emulation.network.datapaths.base import Datapath
+from emulation.network.datapaths.choice import choose_datapath
+from emulation.network.hosts import hairpin_ip
+from emulation.network.openflow_relay import openflow_relay
+from emulation.network.openvswitch import OpenVSwitch
+from emulation.nfs.instances import Instances
+from emulation.system.containment import run_directory
+from emulation.system.namespaces import WITHOUT_IPV6, NetworkNamespace
+from emulation.system.prerequisites import require_packages
 
 MAX_FLOWS = 25_000  # each has its own pair of UDP ports
 _FIRST_RECEIVER_PORT, _FIRST_SENDER_PORT = 10_000, 10_000 + MAX_FLOWS

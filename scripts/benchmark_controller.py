@@ -22,7 +22,7 @@ import networkx as nx
 import cluspr
 from cluspr.errors import ClusprError
 from cluspr.model import Flow
-from emulation.iperf import sending
+from emulation.measure.iperf import sending
 from emulation.testbed import Settings, Testbed, running_testbed
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests" / "recovery"))

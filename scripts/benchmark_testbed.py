@@ -19,11 +19,11 @@ import psutil
 from cluspr.formats import load_measurements, load_network, load_plan, save
 from cluspr.measurements import FlowMeasurement, Measurements, summarise
 from cluspr.workloads import generate
-from emulation.containment import contain
-from emulation.datapaths.stock import StockDatapath
-from emulation.datapaths.userspace import UserspaceDatapath
-from emulation.measuring import deploy, measure
-from emulation.prerequisites import require_root
+from emulation.measure.all_at_once import deploy, measure
+from emulation.network.datapaths.stock import StockDatapath
+from emulation.network.datapaths.userspace import UserspaceDatapath
+from emulation.system.containment import contain
+from emulation.system.prerequisites import require_root
 from emulation.testbed import Settings, running_testbed
 
 
@@ -49,7 +49,7 @@ def causes(measurements: Measurements) -> str:
 def whole_command(*arguments: str) -> str:
     """Memory is the peak fall in what the machine has available, so the kernel's share counts too."""
     with tempfile.TemporaryDirectory() as out, tempfile.TemporaryFile("w+") as output:
-        command = [sys.executable, "-m", "emulation.launch", "--api-port=0", "--openflow-port=0", "--out", out]
+        command = [sys.executable, "-m", "emulation.cli.main", "--api-port=0", "--openflow-port=0", "--out", out]
         began, available = time.monotonic(), [psutil.virtual_memory().available]
         with subprocess.Popen([*command, *arguments], stdout=output) as run:
             while run.poll() is None:

@@ -55,7 +55,7 @@ flock 9
 
 install_packages
 # A compiler that arrived since the last time means that the links can be built now.
-wanted=$({ pwd -P; command -v gcc || true; cat setup.cfg setup.py constraints.txt emulation/links/loop.c; } | sha256sum)
+wanted=$({ pwd -P; command -v gcc || true; cat setup.cfg setup.py constraints.txt emulation/network/links/loop.c; } | sha256sum)
 if [[ $(cat .venv/installed 2>/dev/null) != "$wanted" ]]; then
     install_python
     echo "$wanted" >.venv/installed

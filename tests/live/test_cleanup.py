@@ -11,9 +11,9 @@ import pytest
 
 from cluspr.formats import save
 from cluspr.model import Flow
-from emulation.containment import run_directory
-from emulation.namespaces import NetworkNamespace
-from emulation.openvswitch import OpenVSwitch
+from emulation.network.openvswitch import OpenVSwitch
+from emulation.system.containment import run_directory
+from emulation.system.namespaces import NetworkNamespace
 from tests.live.command import checked_results, finished, read_until, run_folders, started, still_running
 from tests.live.support import NETWORK, eventually
 

@@ -1,8 +1,8 @@
 import pytest
 
 from cluspr.model import Flow
-from emulation.datapaths.userspace import UserspaceDatapath
-from emulation.measuring import deploy, measure
+from emulation.measure.all_at_once import deploy, measure
+from emulation.network.datapaths.userspace import UserspaceDatapath
 from emulation.testbed import Settings, running_testbed
 from tests.live.support import NETWORK
 

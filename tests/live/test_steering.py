@@ -9,11 +9,11 @@ from dpkt.ethernet import Ethernet
 
 from cluspr.model import Flow
 from cluspr.wiring import NF_PORT
-from emulation.capture import write_pcap
-from emulation.fidelity import Meter
-from emulation.iperf import sending
-from emulation.measuring import deploy, measure
-from emulation.tracing import trace
+from emulation.debug.capture import write_pcap
+from emulation.debug.trace import trace
+from emulation.measure.all_at_once import deploy, measure
+from emulation.measure.fidelity import Meter
+from emulation.measure.iperf import sending
 from tests.live.support import eventually, hand_plan, records
 
 pytestmark = pytest.mark.live

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from emulation.scheduling import prioritise_nf
+from emulation.system.scheduling import prioritise_nf
 from tests.nfs.chain import TIMEOUT_S, Chain
 from tests.nfs.frames import SERVER, is_reply
 from tests.nfs.test_proxy import BAD, DENY, GOOD

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import pytest
 
 from cluspr.model import Flow
-from emulation.iperf import sending
+from emulation.measure.iperf import sending
 from emulation.testbed import Settings, running_testbed
 from tests.controller.networks import planned, square
 from tests.recovery.observing import flows_by_id, process_ids, rule_ages_s, until

@@ -4,8 +4,8 @@ import pytest
 
 from cluspr.errors import ClusprError
 from cluspr.measurements import LOSS_CAUSES, FlowMeasurement
-from emulation.fidelity import attribute, judge
-from emulation.iperf import Result, read_result
+from emulation.measure.fidelity import attribute, judge
+from emulation.measure.iperf import Result, read_result
 
 SENDER = "[  1] 0.0000-3.2593 sec  22.5 KBytes  56.7 Kbits/sec  16/0        6 pps\n[  1] Sent 18 datagrams\n"
 RECEIVER = "[  1] 0.0000-3.2593 sec  22.5 KBytes  56.7 Kbits/sec   0.006 ms {} {} ms 5 pps 17/0(0) pkts 354\n"

@@ -6,9 +6,9 @@ from cluspr.errors import InputError
 from cluspr.formats import load_network, save
 from cluspr.model import Flow, NFType
 from cluspr.workloads import generate
-from emulation.job import prepare, read_scenario
-from emulation.scaling import affordable_rate_scale, default_time_scale
-from emulation.terminal import printable
+from emulation.cli.run_inputs import prepare, read_scenario
+from emulation.cli.terminal import printable
+from emulation.measure.scaling import affordable_rate_scale, default_time_scale
 
 DEFAULTS = {"scenario": read_scenario(None, None, 0), "seed": 0, "names": [], "options": []}
 DEFAULTS |= dict.fromkeys(["duration_s", "rate_scale", "time_scale", "nf_config"])

@@ -6,9 +6,10 @@ from pathlib import Path
 import pytest
 
 from cluspr.errors import ClusprError
-from emulation import launch, prerequisites
+from emulation.cli import main
+from emulation.system import prerequisites
 
-RUN_PY = str(Path(launch.__file__).with_name("run.py"))
+RUN_PY = str(Path(main.__file__).with_name("run.py"))
 
 
 @pytest.fixture(autouse=True)
@@ -26,7 +27,7 @@ def test_run_py_says_to_use_sudo(monkeypatch):
 def test_the_installed_command_says_to_use_sudo(monkeypatch, capsys, arguments):
     monkeypatch.setattr(sys, "argv", ["/opt/venv/bin/cluspr-testbed", *arguments])
     with pytest.raises(SystemExit) as ending:
-        launch.main()
+        main.main()
     assert ending.value.code == 1
     assert "sudo /opt/venv/bin/cluspr-testbed" in capsys.readouterr().err
 

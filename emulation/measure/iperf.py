@@ -14,10 +14,10 @@ from pathlib import Path
 from typing import Any
 
 from cluspr.errors import ClusprError
-from emulation.containment import end_processes, last_lines
-from emulation.hosts import STAY_LOCAL_MARK
-from emulation.namespaces import NetworkNamespace
-from emulation.scheduling import processors_awake
+from emulation.network.hosts import STAY_LOCAL_MARK
+from emulation.system.containment import end_processes, last_lines
+from emulation.system.namespaces import NetworkNamespace
+from emulation.system.scheduling import processors_awake
 
 FRAME_BYTES = 1400
 _HEADER_BYTES = 42  # Ethernet, IPv4 and UDP

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 from mininet.link import Link as MininetLink
 
 from cluspr.model import Link
-from emulation.datapaths.kernel import KernelDatapath
+from emulation.network.datapaths.kernel import KernelDatapath
 
 
 class StockDatapath(KernelDatapath):

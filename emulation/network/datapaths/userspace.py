@@ -19,11 +19,11 @@ from mininet.node import OVSSwitch
 
 from cluspr.errors import ClusprError, InputError
 from cluspr.model import Link
-from emulation.datapaths.base import Datapath
-from emulation.hosts import INTERFACE
-from emulation.links.loop import MAX_END, LinkLoop
-from emulation.namespaces import run
-from emulation.scheduling import prioritise
+from emulation.network.datapaths.base import Datapath
+from emulation.network.hosts import INTERFACE
+from emulation.network.links.loop import MAX_END, LinkLoop
+from emulation.system.namespaces import run
+from emulation.system.scheduling import prioritise
 
 _HIDDEN_BRIDGE, _SWITCH_SIDE, _LINK_SIDE = "hidden", "trunk", "trunk-links"
 _TRUNK_PORT = MAX_END + 1

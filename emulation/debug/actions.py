@@ -6,9 +6,9 @@ from typing import Any
 
 from cluspr.errors import InputError
 from cluspr.wiring import NF_PORT
-from emulation.control import Answer
+from emulation.debug.control_socket import Answer
+from emulation.debug.trace import trace
 from emulation.testbed import Testbed
-from emulation.tracing import trace
 
 
 def perform(testbed: Testbed, request: list[Any], held: ExitStack) -> Answer:

@@ -10,11 +10,11 @@ from typing import Any
 from cluspr.errors import ClusprError
 from cluspr.measurements import Measurements
 from cluspr.model import Flow, Instance, Plan, Rejection, Route
-from emulation.containment import end_processes
-from emulation.fidelity import Meter
-from emulation.iperf import REPORT_WAIT_S, Stream
-from emulation.measuring import Outcome, assemble
-from emulation.scheduling import processors_awake
+from emulation.measure.all_at_once import Outcome, assemble
+from emulation.measure.fidelity import Meter
+from emulation.measure.iperf import REPORT_WAIT_S, Stream
+from emulation.system.containment import end_processes
+from emulation.system.scheduling import processors_awake
 from emulation.testbed import Testbed
 
 _TICK_S = 0.05

@@ -9,8 +9,8 @@ from cluspr.errors import ClusprError
 from cluspr.formats import plan_from_json
 from cluspr.measurements import FlowMeasurement, Measurements
 from cluspr.model import Flow, Plan
-from emulation.fidelity import Meter, ProcessorUse, judge, witnesses
-from emulation.iperf import Result, sending
+from emulation.measure.fidelity import Meter, ProcessorUse, judge, witnesses
+from emulation.measure.iperf import Result, sending
 from emulation.testbed import Testbed
 
 

@@ -9,7 +9,7 @@ import psutil
 from cluspr.errors import ClusprError
 from cluspr.model import Flow, Scenario
 from cluspr.network import Network
-from emulation.iperf import FRAME_BYTES
+from emulation.measure.iperf import FRAME_BYTES
 
 # Processor time for one packet, measured on the machine of docs/results/testbed.md.
 _LINK_CROSSING_S = 12e-6

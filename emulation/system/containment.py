@@ -17,7 +17,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from emulation.namespaces import CLONE_NEWNS, CLONE_NEWPID, system_call, unshare
+from emulation.system.namespaces import CLONE_NEWNS, CLONE_NEWPID, system_call, unshare
 
 _STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
 _RUN_ROOT, _RUN_PREFIX, _RUN_MARKER = Path("/run"), "cluspr-", "made-by-cluspr-testbed"

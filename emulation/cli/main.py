@@ -7,7 +7,7 @@ from cluspr.errors import ClusprError, InputError
 
 def main() -> None:
     try:
-        from emulation.cli import app
+        from emulation.cli.options import app
 
         app(prog_name="cluspr-testbed")
     except KeyboardInterrupt:

@@ -10,9 +10,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from emulation.containment import end_processes, last_lines
-from emulation.namespaces import NetworkNamespace
-from emulation.scheduling import prioritise_nf
+from emulation.system.containment import end_processes, last_lines
+from emulation.system.namespaces import NetworkNamespace
+from emulation.system.scheduling import prioritise_nf
 
 # Generous, because a hundred of them may start at once on a busy machine.
 _CHECKS_TO_START = 120

@@ -4,10 +4,10 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 from cluspr.errors import ClusprError
-from emulation.datapaths.base import Datapath
-from emulation.datapaths.kernel import KernelDatapath
-from emulation.datapaths.userspace import UserspaceDatapath
-from emulation.namespaces import NetworkNamespace, run
+from emulation.network.datapaths.base import Datapath
+from emulation.network.datapaths.kernel import KernelDatapath
+from emulation.network.datapaths.userspace import UserspaceDatapath
+from emulation.system.namespaces import NetworkNamespace, run
 
 
 def choose_datapath(name: str) -> type[Datapath]:

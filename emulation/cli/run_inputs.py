@@ -11,7 +11,7 @@ from cluspr.errors import InputError, unknown
 from cluspr.formats import load_scenario
 from cluspr.model import Scenario
 from cluspr.workloads import generate
-from emulation.scaling import affordable_rate_scale, default_time_scale
+from emulation.measure.scaling import affordable_rate_scale, default_time_scale
 from emulation.testbed import MAX_FLOWS
 from nf_containers.catalogue import check_config, nf_names
 

@@ -12,15 +12,15 @@ from cluspr.errors import ClusprError, InputError
 from cluspr.measurements import Measurements
 from cluspr.model import Plan
 from cluspr.planning import plan as plan_offline
-from emulation.actions import perform
-from emulation.control import ControlServer
-from emulation.job import Contender, Job
-from emulation.measuring import deploy, measure
-from emulation.prompt import hold_open
-from emulation.replay import Replay
-from emulation.results import Results
-from emulation.scaling import require_memory
-from emulation.terminal import Terminal
+from emulation.cli.prompt import hold_open
+from emulation.cli.run_inputs import Contender, Job
+from emulation.cli.terminal import Terminal
+from emulation.debug.actions import perform
+from emulation.debug.control_socket import ControlServer
+from emulation.measure.all_at_once import deploy, measure
+from emulation.measure.replay import Replay
+from emulation.measure.results import Results
+from emulation.measure.scaling import require_memory
 from emulation.testbed import Settings, Testbed, running_testbed
 
 _DEFAULT_DURATION_S = 10.0

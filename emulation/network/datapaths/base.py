@@ -19,10 +19,10 @@ from mininet.node import OVSSwitch, RemoteController
 from cluspr.errors import InputError, unknown
 from cluspr.model import Link, Scenario
 from cluspr.wiring import HOST_PORT, NF_PORT, Wiring
-from emulation.hosts import TestbedHost
-from emulation.namespaces import NetworkNamespace
-from emulation.openvswitch import OpenVSwitch
-from emulation.scheduling import run_in_bursts
+from emulation.network.hosts import TestbedHost
+from emulation.network.openvswitch import OpenVSwitch
+from emulation.system.namespaces import NetworkNamespace
+from emulation.system.scheduling import run_in_bursts
 
 _CLOSED_PORT = 1  # on the loopback of the testbed's own namespace
 

@@ -8,7 +8,7 @@ from cluspr.errors import InputError
 from cluspr.formats import load_scenario, save, write_text
 from cluspr.measurements import Measurements
 from cluspr.model import Plan, Scenario
-from emulation.ownership import hand_over
+from emulation.system.ownership import hand_over
 
 
 class Results:

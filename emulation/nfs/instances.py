@@ -15,8 +15,8 @@ from urllib.parse import quote
 from cluspr.client import Client
 from cluspr.errors import ClusprError, InputError, unknown
 from cluspr.model import Instance
-from emulation.hosts import INTERFACE, TestbedHost
-from emulation.nf_process import NFProcess
+from emulation.network.hosts import INTERFACE, TestbedHost
+from emulation.nfs.process import NFProcess
 from nf_containers.catalogue import nf_names
 
 _Key = tuple[int, int]  # an instance's number, and which attempt to run it this is

@@ -9,7 +9,7 @@ from typing import Any
 from mininet.node import Host
 
 from cluspr.wiring import GATEWAY_IP, GATEWAY_MAC
-from emulation.namespaces import WITHOUT_IPV6, NetworkNamespace
+from emulation.system.namespaces import WITHOUT_IPV6, NetworkNamespace
 
 INTERFACE = "eth0"
 # A socket with this mark reaches even the hairpin address without leaving its host.

@@ -8,9 +8,9 @@ from typing import Annotated
 import typer
 
 from cluspr.errors import ClusprError
-from emulation.containment import contain
-from emulation.prerequisites import require_packages, require_root
-from emulation.tools import tools
+from emulation.cli.subcommands import tools
+from emulation.system.containment import contain
+from emulation.system.prerequisites import require_packages, require_root
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 app.add_typer(tools)
@@ -92,8 +92,8 @@ def run(
     require_packages()
     contain()
     try:
-        from emulation.job import prepare, read_scenario
-        from emulation.running import run_job
+        from emulation.cli.run_inputs import prepare, read_scenario
+        from emulation.cli.run_steps import run_job
 
         loaded = read_scenario(scenario, flows, seed, nf_types=nf_types, delays=delays, roles=roles)
         job = prepare(loaded, seed, algorithm or [], option or [], duration, rate_scale, time_scale, nf_config)

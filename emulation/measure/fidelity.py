@@ -9,8 +9,8 @@ from itertools import accumulate
 from pathlib import Path
 
 from cluspr.measurements import Fidelity, FlowMeasurement, summarise
-from emulation.instances import RunningInstance
-from emulation.links.loop import lateness_bin_ms
+from emulation.network.links.loop import lateness_bin_ms
+from emulation.nfs.instances import RunningInstance
 from emulation.testbed import Testbed
 
 # Past any of these, a run's delays say more about the machine than about the plan.

@@ -13,10 +13,10 @@ from mininet.link import TCIntf, TCLink
 
 from cluspr.errors import ClusprError
 from cluspr.model import Link
-from emulation.datapaths.base import Datapath
-from emulation.hosts import INTERFACE
-from emulation.links.loop import queue_ms
-from emulation.namespaces import run
+from emulation.network.datapaths.base import Datapath
+from emulation.network.hosts import INTERFACE
+from emulation.network.links.loop import queue_ms
+from emulation.system.namespaces import run
 
 _ETH_P_ALL = 3
 _SMALL_FRAME_BYTES = 500

@@ -6,8 +6,8 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from emulation.namespaces import NetworkNamespace
-from emulation.scheduling import favour
+from emulation.system.namespaces import NetworkNamespace
+from emulation.system.scheduling import favour
 
 _NUDGE_EVERY_S = 0.25
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from importlib.util import find_spec
 
 from cluspr.errors import ClusprError
-from emulation.scheduling import prioritise
+from emulation.system.scheduling import prioritise
 
 MAX_END = 4094  # an end's number is its VLAN id
 _FINE_BINS, _LATENESS_BINS = 5000, 10000
@@ -44,7 +44,7 @@ class Counters:
 
 
 def _load_library() -> ctypes.CDLL:
-    spec = find_spec("emulation.links._loop")
+    spec = find_spec("emulation.network.links._loop")
     if spec is None:
         raise ClusprError(
             "cluspr was installed without a C compiler, so the emulated links are missing. "

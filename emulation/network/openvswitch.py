@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from cluspr.errors import ClusprError
-from emulation.containment import end_processes, last_lines
-from emulation.namespaces import NetworkNamespace, run
+from emulation.system.containment import end_processes, last_lines
+from emulation.system.namespaces import NetworkNamespace, run
 
 _TIMEOUT_S = 120
 

@@ -10,12 +10,12 @@ from typing import Annotated, Any
 import typer
 
 from cluspr.errors import InputError
-from emulation.capture import write_pcap
-from emulation.control import Answer, asking
-from emulation.namespaces import CLONE_NEWNET, system_call
-from emulation.ownership import hand_over
-from emulation.prerequisites import require_root
-from emulation.terminal import printable
+from emulation.cli.terminal import printable
+from emulation.debug.capture import write_pcap
+from emulation.debug.control_socket import Answer, asking
+from emulation.system.namespaces import CLONE_NEWNET, system_call
+from emulation.system.ownership import hand_over
+from emulation.system.prerequisites import require_root
 
 tools = typer.Typer()
 

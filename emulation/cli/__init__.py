@@ -1,0 +1,1 @@
+"""The `cluspr-testbed` command."""

@@ -1,0 +1,1 @@
+"""Looking inside a running testbed, and injecting faults."""

@@ -1,0 +1,1 @@
+"""Sending traffic, and accounting for what became of it."""

@@ -1,0 +1,1 @@
+"""The emulated network: switches, links and hosts."""

@@ -1,0 +1,1 @@
+"""What the testbed needs of Linux: namespaces, containment and scheduling."""
