@@ -10,11 +10,11 @@ import sys
 from _thread import start_new_thread
 from functools import partial
 
-from nf_containers.catalogue import load
-from nf_containers.control import answer_until_closed
-from nf_containers.instance import Instance
-from nf_containers.log import Log
-from nf_containers.port import Port
+from nf_containers.runtime.catalogue import load
+from nf_containers.runtime.control import answer_until_closed
+from nf_containers.runtime.instance import Instance
+from nf_containers.runtime.log import Log
+from nf_containers.runtime.port import Port
 
 
 def _options() -> argparse.Namespace:

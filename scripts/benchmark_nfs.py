@@ -19,14 +19,14 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from select import select
 
-from nf_containers.catalogue import nf_names
+from nf_containers.runtime.catalogue import nf_names
 
 TAP = "nf0"
 TUNSETIFF, IFF_TAP, IFF_NO_PI = 0x400454CA, 0x0002, 0x1000
 FLOWS_PER_INSTANCE = 20
 BARE_LOOP = """
 import os, sys
-from nf_containers.port import Port
+from nf_containers.runtime.port import Port
 port = Port(sys.argv[2], int(sys.argv[4]))
 os.write(int(sys.argv[-1]), b"ready\\n")
 def serve(fd=port._socket.fileno(), read=os.read, write=os.write):
@@ -36,7 +36,7 @@ serve()
 """
 WITHOUT_SHORTCUTS = """
 import runpy
-from nf_containers.fastpath import FastPath
+from nf_containers.runtime.fastpath import FastPath
 FastPath.can_repeat = lambda *_: False
 runpy.run_module("nf_containers", run_name="__main__")
 """

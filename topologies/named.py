@@ -5,7 +5,7 @@ from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
-from topologies.draft import Draft
+from topologies.builder import Draft
 from topologies.errors import FormatError, nearest, shown
 from topologies.parsing.source import Source, read_source
 from topologies.topology import Topology

@@ -9,7 +9,7 @@ from typing import Any, cast
 from cluspr.formats.names import Names, check_unique
 from cluspr.model import Link, Node, Role
 from topologies import limits
-from topologies.draft import note_alike_names
+from topologies.builder import note_alike_names
 from topologies.errors import FormatError, counted, inside
 from topologies.parsing.source import Source
 from topologies.parsing.values import RATE

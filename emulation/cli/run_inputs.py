@@ -13,7 +13,7 @@ from cluspr.model import Scenario
 from cluspr.workloads import generate
 from emulation.measure.scaling import affordable_rate_scale, default_time_scale
 from emulation.testbed import MAX_FLOWS
-from nf_containers.catalogue import check_config, nf_names
+from nf_containers.runtime.catalogue import check_config, nf_names
 
 _DEFAULT_FLOWS = 30
 

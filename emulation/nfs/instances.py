@@ -17,7 +17,7 @@ from cluspr.errors import ClusprError, InputError, unknown
 from cluspr.model import Instance
 from emulation.network.hosts import INTERFACE, TestbedHost
 from emulation.nfs.process import NFProcess
-from nf_containers.catalogue import nf_names
+from nf_containers.runtime.catalogue import nf_names
 
 _Key = tuple[int, int]  # an instance's number, and which attempt to run it this is
 

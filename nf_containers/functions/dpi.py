@@ -3,9 +3,9 @@
 import re
 
 from nf_containers import TCP, UDP, NetworkFunction, Packet, Settings, Shortcut, Table, Verdict
-from nf_containers.applications import Finding, UnfinishedError, recognise_datagram, recognise_stream
-from nf_containers.packet import FIN, PROTOCOL_NAMES, RST, SYN
-from nf_containers.reassembly import Opening
+from nf_containers.packets.applications import Finding, UnfinishedError, recognise_datagram, recognise_stream
+from nf_containers.packets.packet import FIN, PROTOCOL_NAMES, RST, SYN
+from nf_containers.packets.reassembly import Opening
 
 # A connection is unknown if this much has not told: bytes of a stream, packets of a stream, datagrams.
 MAX_OPENING_BYTES, MAX_SEGMENTS, MAX_DATAGRAMS = 8192, 1024, 4

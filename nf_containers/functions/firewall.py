@@ -1,8 +1,8 @@
 """A stateful firewall. Rules judge who may open a connection; a reply passes only if its connection is open."""
 
 from nf_containers import TCP, NetworkFunction, Packet, Settings, Shortcut, Table, Verdict
-from nf_containers.packet import ACK, FIN, PROTOCOL_NAMES, RST, SYN
-from nf_containers.segments import onward
+from nf_containers.packets.packet import ACK, FIN, PROTOCOL_NAMES, RST, SYN
+from nf_containers.packets.segments import onward
 
 ACTIONS = "allow", "deny"
 # After a close, the last acknowledgements and retransmissions still need to pass.

@@ -1,8 +1,8 @@
 """An intrusion detector. It looks for byte strings in payloads and TCP streams, logs alerts, and drops nothing."""
 
 from nf_containers import TCP, NetworkFunction, Packet, Settings, Shortcut, Table, Verdict
-from nf_containers.packet import PROTOCOL_NAMES, SYN
-from nf_containers.reassembly import Seams
+from nf_containers.packets.packet import PROTOCOL_NAMES, SYN
+from nf_containers.packets.reassembly import Seams
 
 MAX_SIGNATURE_BYTES = 1024
 BUILT_IN: list[dict[str, object]] = [

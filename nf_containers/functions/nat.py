@@ -4,7 +4,7 @@ from struct import pack
 from zlib import crc32
 
 from nf_containers import ICMP, TCP, UDP, NetworkFunction, Packet, Settings, Shortcut, Table, Verdict
-from nf_containers.packet import ECHO_REPLY, ECHO_REQUEST, IP_AT, dotted
+from nf_containers.packets.packet import ECHO_REPLY, ECHO_REQUEST, IP_AT, dotted
 
 PUBLIC_NETWORK = 100 << 24 | 64 << 16
 FIRST_PORT, PORT_COUNT = 1024, 65536 - 1024

@@ -7,9 +7,9 @@ request head until it is complete, and takes the server's place in the connectio
 import re
 
 from nf_containers import TCP, NetworkFunction, Packet, Settings, Shortcut, Table, Verdict
-from nf_containers.http1 import Request, RequestStream, could_be_request
-from nf_containers.packet import ACK, FIN, PSH, RST, SYN, unwrap
-from nf_containers.segments import answer, onward
+from nf_containers.packets.http1 import Request, RequestStream, could_be_request
+from nf_containers.packets.packet import ACK, FIN, PSH, RST, SYN, unwrap
+from nf_containers.packets.segments import answer, onward
 
 # With TCP's options, this fits the smallest segment that every IPv4 host takes.
 SEGMENT_BYTES = 512

@@ -4,9 +4,9 @@ import socket
 import tempfile
 from contextlib import suppress
 
-from nf_containers.catalogue import load
-from nf_containers.instance import Instance
-from nf_containers.port import pump
+from nf_containers.runtime.catalogue import load
+from nf_containers.runtime.instance import Instance
+from nf_containers.runtime.port import pump
 
 
 class Bench:

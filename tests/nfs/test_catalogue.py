@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 from nf_containers import Packet
-from nf_containers.catalogue import check_config, nf_names
-from nf_containers.log import Log
+from nf_containers.runtime.catalogue import check_config, nf_names
+from nf_containers.runtime.log import Log
 from tests.nfs.bench import Bench, pumped
 from tests.nfs.frames import udp
 
@@ -97,7 +97,7 @@ def test_the_log_is_json_lines_at_a_bounded_rate(tmp_path, monkeypatch):
     counters, path = Counter(), tmp_path / "nf.jsonl"
     log = Log(str(path), "ids", 3, 2, counters)
     for now_s in 5.0, 5.1, 5.2, 6.0:
-        monkeypatch.setattr("nf_containers.log.monotonic", lambda now_s=now_s: now_s)
+        monkeypatch.setattr("nf_containers.runtime.log.monotonic", lambda now_s=now_s: now_s)
         log.write("alert", Packet(udp()), {"signature": 'line\nbreak "\x1b'})
     lines = [json.loads(line) for line in path.read_text().splitlines()]
     assert (len(lines), counters) == (3, {"log_lines_lost": 1})

@@ -64,7 +64,7 @@ def test_records_tell_flows_and_visits_apart():
 
 
 def test_records_are_bounded_and_totals_survive(monkeypatch):
-    monkeypatch.setattr("nf_containers.records.MAX_RECORDS", 3)
+    monkeypatch.setattr("nf_containers.runtime.records.MAX_RECORDS", 3)
     bench = Bench("proxy")
     bench(*(udp(flow=flow) for flow in range(1, 11)))
     assert [row["flow"] for row in bench.instance.stats()["flows"]] == [8, 9, 10]

@@ -97,7 +97,7 @@ def test_the_fast_path_draws_on_the_same_token_bucket():
 
 
 def test_an_expired_shortcut_is_not_used(monkeypatch):
-    monkeypatch.setattr("nf_containers.fastpath.SHORTCUT_S", -1)
+    monkeypatch.setattr("nf_containers.runtime.fastpath.SHORTCUT_S", -1)
     bench, output = pumped("proxy", [udp()] * 3)
     assert (len(output), bench.counters["fast_packets"]) == (3, 0)
 

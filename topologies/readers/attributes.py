@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from topologies import limits
-from topologies.draft import Draft, node_name
+from topologies.builder import Draft, node_name
 from topologies.errors import FormatError, inside, shown
 from topologies.fields import LINK, NODE, ROLE
 from topologies.parsing.records import Record

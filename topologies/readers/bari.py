@@ -1,7 +1,7 @@
 """The topology files of Bari et al., "On Orchestrating Virtual Network Functions", CNSM 2015."""
 
 from topologies import limits
-from topologies.draft import Draft
+from topologies.builder import Draft
 from topologies.errors import FormatError, inside, shown
 from topologies.parsing.source import Source
 from topologies.parsing.values import DELAY, NUMBER, RATE, WHOLE

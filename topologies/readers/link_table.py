@@ -1,7 +1,7 @@
 """A table with one link a row."""
 
 from topologies import limits
-from topologies.draft import Draft
+from topologies.builder import Draft
 from topologies.errors import FormatError, inside
 from topologies.fields import LINK
 from topologies.parsing.source import Source

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 
-from topologies.draft import Draft
+from topologies.builder import Draft
 from topologies.errors import FormatError, counted, inside, shown
 from topologies.parsing.source import Source
 from topologies.parsing.values import COORDINATE, NUMBER, RATE

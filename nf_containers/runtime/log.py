@@ -5,7 +5,7 @@ import os
 from collections import Counter
 from time import monotonic, time
 
-from nf_containers.packet import Packet
+from nf_containers.packets.packet import Packet
 
 LOG_VERSION = 1
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from struct import error as StructError
 from struct import unpack_from
 
-from nf_containers.http1 import could_be_request, looks_like_request, read_request
+from nf_containers.packets.http1 import could_be_request, looks_like_request, read_request
 
 # The application, and what its opening reveals.
 Finding = tuple[str, dict[str, object]]

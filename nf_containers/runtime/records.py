@@ -1,6 +1,6 @@
 """An instance's own account of which flows' packets it has seen."""
 
-from nf_containers.packet import STAGE_AT
+from nf_containers.packets.packet import STAGE_AT
 
 MAX_RECORDS = 65536
 

@@ -5,8 +5,8 @@ import socket
 import time
 from contextlib import suppress
 
-from nf_containers.instance import Instance
-from nf_containers.port import Port
+from nf_containers.runtime.instance import Instance
+from nf_containers.runtime.port import Port
 
 
 def answer_until_closed(channel: socket.socket, instance: Instance, port: Port) -> None:

@@ -3,12 +3,12 @@
 from collections import Counter, deque
 from collections.abc import Callable
 
-from nf_containers.fastpath import FastPath
-from nf_containers.function import NetworkFunction, Verdict
-from nf_containers.packet import IP_AT, STAGE_AT, MalformedError, Packet
-from nf_containers.records import Record, Records
-from nf_containers.settings import Settings
-from nf_containers.table import Table
+from nf_containers.packets.packet import IP_AT, STAGE_AT, MalformedError, Packet
+from nf_containers.runtime.fastpath import FastPath
+from nf_containers.runtime.function import NetworkFunction, Verdict
+from nf_containers.runtime.records import Record, Records
+from nf_containers.runtime.settings import Settings
+from nf_containers.runtime.table import Table
 
 _COUNTERS = (
     "packets", "bytes", "fast_packets", "queue_drops", "verdict_drops", "malformed", "errors", "send_drops",

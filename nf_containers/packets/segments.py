@@ -2,7 +2,7 @@
 
 from struct import pack
 
-from nf_containers.packet import IP_AT, SEQUENCE_SPACE, STAGE_AT, TCP, Packet
+from nf_containers.packets.packet import IP_AT, SEQUENCE_SPACE, STAGE_AT, TCP, Packet
 
 _END_OF_OPTIONS, _PADDING, _TIMESTAMPS = 0, 1, 8
 _DONT_FRAGMENT = 0x4000

@@ -1,6 +1,6 @@
 """Two bounded views of one direction of a TCP stream, whose segments may come late, twice or overlapping."""
 
-from nf_containers.packet import unwrap
+from nf_containers.packets.packet import unwrap
 
 MAX_RUNS = 64
 

@@ -10,9 +10,9 @@ from _thread import allocate_lock
 from collections import Counter
 from struct import Struct
 
-from nf_containers.function import SHORTCUT_S, Shortcut
-from nf_containers.packet import STAGE_AT, UDP, Packet
-from nf_containers.records import Record
+from nf_containers.packets.packet import STAGE_AT, UDP, Packet
+from nf_containers.runtime.function import SHORTCUT_S, Shortcut
+from nf_containers.runtime.records import Record
 
 MAX_FRAME_BYTES = 65535 + 14
 _MAX_STREAMS = 2048

@@ -4,9 +4,9 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from nf_containers.packet import Packet
-from nf_containers.settings import Settings
-from nf_containers.table import Table
+from nf_containers.packets.packet import Packet
+from nf_containers.runtime.settings import Settings
+from nf_containers.runtime.table import Table
 
 # The frame to pass on; or None, to drop the packet; or a list of frames to send in its place.
 Verdict = bytes | list[bytes] | None

@@ -4,9 +4,9 @@ import os
 import sys
 from importlib.util import module_from_spec, spec_from_file_location
 
-from nf_containers.function import NetworkFunction
-from nf_containers.instance import Limits
-from nf_containers.settings import hint, read_settings
+from nf_containers.runtime.function import NetworkFunction
+from nf_containers.runtime.instance import Limits
+from nf_containers.runtime.settings import hint, read_settings
 
 __all__ = ["check_config", "nf_names"]
 
@@ -30,7 +30,7 @@ def load(name: str, config_path: str | os.PathLike[str] | None) -> tuple[Network
 
 
 def _files() -> dict[str, str]:
-    built_in = os.path.join(os.path.dirname(__file__), "functions")
+    built_in = os.path.join(os.path.dirname(os.path.dirname(__file__)), "functions")
     files = {}
     for folder in built_in, *filter(None, os.environ.get("CLUSPR_NF_PATH", "").split(os.pathsep)):
         try:

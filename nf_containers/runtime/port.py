@@ -9,9 +9,9 @@ from contextlib import suppress
 from select import select
 from typing import NoReturn
 
-from nf_containers.fastpath import MAX_FRAME_BYTES
-from nf_containers.instance import Instance
-from nf_containers.packet import TAG_PREFIX
+from nf_containers.packets.packet import TAG_PREFIX
+from nf_containers.runtime.fastpath import MAX_FRAME_BYTES
+from nf_containers.runtime.instance import Instance
 
 # From Linux's headers. Python's socket module does not name them.
 _ETH_P_IP = 0x0800

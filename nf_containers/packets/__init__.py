@@ -1,0 +1,1 @@
+"""Parsing and building packets, TCP streams and HTTP requests."""

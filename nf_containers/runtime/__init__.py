@@ -1,0 +1,1 @@
+"""What runs a network function: its port, queues, settings, state and log."""
