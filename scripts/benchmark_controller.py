@@ -25,7 +25,7 @@ from cluspr.model import Flow
 from emulation.measure.iperf import sending
 from emulation.testbed import Settings, Testbed, running_testbed
 
-sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests" / "recovery"))
+sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests" / "live"))
 from observing import flows_by_id, process_ids, rule_ages_s, until
 
 WATCHED_FLOWS = 30  # the workload of the testbed's default run

@@ -25,7 +25,7 @@ from cluspr.algorithms.paper.sizing import minimum_counts
 from cluspr.network import Network
 from cluspr.workloads import nine_node_scenario
 
-sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests" / "engine"))
+sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests" / "cluspr" / "algorithms" / "paper"))
 import oracle
 
 K = 3

@@ -40,5 +40,5 @@ def kernel(function: Function) -> Function:
 
 @cache
 def _sources_digest() -> int:
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
     return crc32(b"".join(source for source in sources if b"\n@helper" in source or b"from numba" in source))

@@ -1,0 +1,103 @@
+import csv
+import json
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+
+import cluspr
+from cluspr.commands import main
+from tests.cluspr.samples import diamond, flow
+
+EXAMPLE = Path(__file__).parents[3] / "examples" / "on_path.py"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    cluspr.save(diamond(flow("f"), flow("late", max_delay_ms=1), flow("big", rate_mbps=11)), "offline.json")
+    cluspr.save(diamond(flow(arrival_s=1, duration_s=9)), "online.json")
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["cluspr", *arguments])
+        with pytest.raises(SystemExit) as stopped:
+            main()
+        return stopped.value.code, *capsys.readouterr()
+
+    return run
+
+
+def test_plan_then_check_then_explain(run):
+    status, out, _ = run("plan", "offline.json", "--out", "plan.json", "--sizing", "per-group", "--k", "2")
+    assert status == 0 and "2 of 3 flows" in out and "per-group" in out
+    status, out, _ = run("check", "offline.json", "plan.json", "--json")
+    assert status == 0 and json.loads(out)["met"] == pytest.approx(1 / 3)
+    assert "Late by 1 ms" in run("explain", "offline.json", "plan.json", "late")[1]
+    assert "Rejected: its 11 Mbit/s" in run("explain", "offline.json", "plan.json", "big")[1]
+
+
+def test_check_lists_faults_and_exits_1(run):
+    plan = cluspr.plan(cluspr.load_scenario("offline.json"))
+    cluspr.save(replace(plan, rejected=()), "plan.json")
+    status, out, err = run("check", "offline.json", "plan.json")
+    assert (status, out, err) == (1, "flow big: is neither admitted nor rejected\n", "cluspr: plan.json has 1 fault\n")
+
+
+def test_simulate_takes_its_slot(run):
+    assert run("simulate", "online.json", "--slot", "4", "--alpha", "0.2", "--out", "plan.json")[0] == 0
+    instance = cluspr.load_plan("plan.json").instances[0]
+    assert (instance.start_s, instance.stop_s) == (4, 13)
+
+
+def test_a_network_by_name_with_generated_flows(run):
+    assert "5 of 5 flows" in run("plan", "as1221", "--flows", "5")[1]
+
+
+def test_compare_mixes_built_in_and_own_algorithms(run):
+    names = ["cluspr,k=1", "ilp", f"{EXAMPLE}:largest_first", f"{EXAMPLE}:OnPath,slot_s=2"]
+    status, out, _ = run("compare", "offline.json", "--out", "table.csv", *(f"--algorithm={name}" for name in names))
+    assert status == 0 and len(out.splitlines()) == 5
+    rows = list(csv.DictReader(Path("table.csv").read_text("utf-8-sig").splitlines()))
+    assert [round(3 * float(row["admitted"])) for row in rows] == [2, 1, 2, 2]
+
+
+def test_a_crash_in_a_users_algorithm_names_their_line_and_spares_the_other_rows(run):
+    Path("mine.py").write_text("def mine(flows, allocation):\n    allocation.free_mbps('nothing')\n")
+    status, out, err = run("compare", "offline.json", "--algorithm", "mine.py:mine", "--algorithm", "e2")
+    assert status == 1 and "e2" in out and "mine.py, line 2: KeyError" in err
+
+
+def test_flags_reach_the_algorithm(run):
+    Path("mine.py").write_text("def mine(flows, allocation, **options):\n    return options\n")
+    flags = "--seed 3 --instances 9 --effort 2 --time-limit 5 --bound --no-balance -O size=[1,2] -O mode=fast --json"
+    details = json.loads(run("plan", "offline.json", "--algorithm", "mine.py:mine", *flags.split())[1])["details"]
+    assert details == dict(  # noqa: C408
+        seed=3, instances=9, effort=2, time_limit_s=5, bound=True, balance=False, size=[1, 2], mode="fast"
+    )
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("plan offline.json --out offline.json", "would overwrite"),
+        ("plan offline.json --out .", "is a directory"),
+        ("plan offline.json --effort 2 --out plan.json", "unknown option 'effort'"),
+        ("plan offline.json -O k", "NAME=VALUE"),
+        ("plan offline.json -O k=1 --k 2", "given twice"),
+        ("simulate online.json --alpha 7 --out plan.json", "alpha must be"),
+        ("simulate online.json --algorithm e2", "run it with plan"),
+        ("compare offline.json --algorithm cluspr,e2", "repeat --algorithm"),
+    ],
+)
+def test_bad_usage_exits_2_and_writes_nothing(run, line, message):
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    status, _, err = run(*line.split())
+    assert status == 2 and message in err
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_text_in_a_plan_cannot_drive_the_terminal(run):
+    plan = cluspr.plan(cluspr.load_scenario("offline.json"))
+    cluspr.save(replace(plan, details={"note": "[bold]\x1b[2J"}), "plan.json")
+    assert "[bold]\\x1b[2J" in run("check", "offline.json", "plan.json")[1]

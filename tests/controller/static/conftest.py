@@ -1,0 +1,1 @@
+from tests.cluspr.reports.conftest import browser, page  # noqa: F401
