@@ -44,11 +44,18 @@ class Client:
         return self._ask("GET", "network")
 
     def set_network(
-        self, network: Json, *, algorithm: str | None = None, options: Json | None = None, replace: bool = False
+        self,
+        network: Json,
+        *,
+        algorithm: str | None = None,
+        options: Json | None = None,
+        replace: bool = False,
+        dilation: float | None = None,
     ) -> dict[str, Any]:
         """`network` is a scenario's JSON, whose flows are not sent. `replace` forgets all present flows."""
         body = {key: network[key] for key in ("nodes", "links", "nf_types") if key in network}
-        return self._ask("PUT", "network", body | {"algorithm": algorithm, "options": options, "replace": replace})
+        body |= {"algorithm": algorithm, "options": options, "replace": replace, "dilation": dilation}
+        return self._ask("PUT", "network", body)
 
     def add_flows(self, flows: Iterable[Json], *, plan: Json | None = None, wait_s: float = 0) -> dict[str, Any]:
         """Submit flows, and wait up to `wait_s` until none of them is pending. `plan` overrides the engine."""
@@ -74,9 +81,11 @@ class Client:
         """The instances that should run. Waits up to `wait_s` for a revision other than `after`."""
         return self._ask("GET", "instances", after=after, wait_s=wait_s)
 
-    def report_instances(self, instances: Iterable[Json]) -> dict[str, Any]:
-        """Say which instances do run: the whole list of `{number, attempt, state, reason?}`."""
-        return self._ask("PUT", "instances/status", {"instances": list(instances)})
+    def report_instances(self, instances: Iterable[Json], handovers: Iterable[Json] = ()) -> dict[str, Any]:
+        """Say which instances do run, and how far each hand-over has come. Both are whole lists."""
+        return self._ask(
+            "PUT", "instances/status", {"instances": list(instances), "handovers": list(handovers) or None}
+        )
 
     def report_measurements(self, flows: Iterable[Json]) -> dict[str, Any]:
         """Attach `{id, measured_delay_ms}` to flows, for the live page."""

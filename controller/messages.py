@@ -1,7 +1,7 @@
 """What the logic asks of the world, and what the engine answers."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from cluspr.model import Flow, Instance, Link, NFType, Node, Route
@@ -48,9 +48,13 @@ class Setup:
     algorithm: str
     options: dict[str, Any] = field(default_factory=dict)
     slot_s: float = 0
+    rewriters: frozenset[str] = frozenset({"nat"})  # the NF types that rewrite source addresses
+    unmovable: frozenset[str] = frozenset()  # the NF types that cannot hand a flow's state over
+    dilation: float = 1  # so many real seconds pass for one of the scenario's
 
     def has_network_of(self, other: "Setup") -> bool:
-        return (self.nodes, self.links, self.nf_types) == (other.nodes, other.links, other.nf_types)
+        """Whether the two differ in their algorithm at most."""
+        return self == replace(other, algorithm=self.algorithm, options=self.options, slot_s=self.slot_s)
 
 
 @dataclass(frozen=True, slots=True)

@@ -122,13 +122,24 @@ class Link(Answer):
     up: bool
 
 
+class NFType(Answer):
+    name: str
+    cores: float
+    memory_gb: float
+    rate_mbps: float
+    delay_ms: float
+    rewrites_source: bool
+    movable: bool
+
+
 class Network(Answer):
     nodes: list[Node]
     links: list[Link]
-    nf_types: tuple[model.NFType, ...]
+    nf_types: list[NFType]
     algorithm: str
     options: dict[str, Any]
     slot_s: float
+    dilation: float
 
     @classmethod
     def of(cls, site: Coordinator) -> "Network":
@@ -146,10 +157,18 @@ class Network(Answer):
         return cls(
             nodes=nodes,
             links=[Link(**asdict(link), up=link.b in fabric.network.neighbours[link.a]) for link in setup.links],
-            nf_types=setup.nf_types,
+            nf_types=[
+                NFType(
+                    **asdict(kind),
+                    rewrites_source=kind.name in setup.rewriters,
+                    movable=kind.name not in setup.unmovable,
+                )
+                for kind in setup.nf_types
+            ],
             algorithm=setup.algorithm,
             options=setup.options,
             slot_s=setup.slot_s,
+            dilation=setup.dilation,
         )
 
 

@@ -72,6 +72,11 @@ class NFType(Body):
     memory_gb: Amount = 2
     rate_mbps: Rate = 10
     delay_ms: DelayMs = 0
+    rewrites_source: bool | None = Field(None, description="As a NAT does. By default true only for the name `nat`.")
+    movable: bool = Field(True, description="False pins each flow to its instance of this type.")
+
+    def nf_type(self) -> model.NFType:
+        return model.NFType(self.name, self.cores, self.memory_gb, self.rate_mbps, self.delay_ms)
 
 
 class NetworkRequest(Body):
@@ -81,6 +86,7 @@ class NetworkRequest(Body):
     nf_types: Annotated[list[NFType], _list(_MAX_NF_TYPES)] | None = Field(None, description="By default the paper's.")
     algorithm: Name | None = Field(None, description="icluspr, icluspr-plus, or the controller's CLUSPR_ALGORITHM.")
     options: dict[Name, Annotated[Any, AfterValidator(_scalar)]] = Field({}, max_length=100)
+    dilation: float = Field(1, ge=1e-3, le=1e6, description="How many real seconds pass for one of the scenario's.")
     replace: bool = Field(False, description="Forget every flow.")
 
     def setup(self, default_algorithm: str) -> Setup:
@@ -93,13 +99,19 @@ class NetworkRequest(Body):
                 raise InputError(f"links[{index}].b: the link joins {link.a!r} to itself")
         _distinct("links", "b", (tuple(sorted((link.a, link.b))) for link in self.links))
         _distinct("nf_types", "name", (kind.name for kind in self.nf_types or ()))
-        kinds = self.nf_types
+        kinds = self.nf_types or []
+        rewrites = {"nat": True} | {
+            each.name: each.rewrites_source for each in kinds if each.rewrites_source is not None
+        }
         return Setup(
             tuple(model.Node(**dict(node)) for node in self.nodes),
             tuple(model.Link(**dict(link)) for link in self.links),
-            model.PAPER_NF_TYPES if kinds is None else tuple(model.NFType(**dict(kind)) for kind in kinds),
+            model.PAPER_NF_TYPES if self.nf_types is None else tuple(kind.nf_type() for kind in kinds),
             self.algorithm or default_algorithm,
             self.options,
+            rewriters=frozenset(name for name, does in rewrites.items() if does),
+            unmovable=frozenset(kind.name for kind in kinds if not kind.movable),
+            dilation=self.dilation,
         )
 
 
@@ -194,15 +206,35 @@ class Removals(Body):
     ids: Annotated[list[Name], _list(MAX_NUMBER)]
 
 
+class Culprit(Body):
+    flow: int = Field(description="Its number.")
+    offered_mbps: Amount
+
+
+class Overload(Body):
+    """Rates are in the scenario's units."""
+
+    offered_mbps: Amount
+    culprits: Annotated[list[Culprit], _list(MAX_NUMBER)] = Field([], description="Flows that exceed their rates.")
+
+
 class InstanceReport(Body):
     number: int
     attempt: int
     state: Literal["ready", "failed"]
     reason: Text | None = None
+    overload: Overload | None = Field(None, description="Given for as long as it is offered more than it can serve.")
+
+
+class HandoverReport(Body):
+    number: int
+    state: Literal["holding", "done", "failed"]
+    reason: Text | None = None
 
 
 class InstanceReports(Body):
     instances: Annotated[list[InstanceReport], _list(MAX_NUMBER)]
+    handovers: Annotated[list[HandoverReport], _list(MAX_NUMBER)] = []
 
 
 class Measurement(Body):

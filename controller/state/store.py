@@ -87,7 +87,8 @@ class Store:
                 gone = [place for place, record in self._changes.items() if record is None]
                 self._db.executemany("DELETE FROM records WHERE kind = ? AND number = ?", gone)
                 self._db.executemany(
-                    "INSERT INTO records VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET json = excluded.json",
+                    "INSERT INTO records VALUES (?, ?, ?) "
+                    "ON CONFLICT (kind, number) DO UPDATE SET json = excluded.json",
                     rows,
                 )
         except sqlite3.Error as error:
