@@ -60,7 +60,7 @@ class ClusprApp(App):
         openflow = self._openflow.getsockname()[:2]
         hub.spawn(serve, self._api, self._service, self._settings, framework.NAME, openflow)
         _log.info("State is kept %s", f"in {self._settings.state}" if self._settings.state else "in memory only")
-        if self._logic.site and (count := len(self._logic.site.flows)):
+        if self._logic.coordinator and (count := len(self._logic.coordinator.flows)):
             _log.info("Took up %d flows from there. `cluspr flows remove --all` forgets them.", count)
         _log.info("OpenFlow 1.3 on %s, with %s", address(*openflow), framework.NAME)
         _log.info("API on http://%s", address(*self._api.getsockname()[:2]))

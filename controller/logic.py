@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from cluspr.errors import ClusprError
 from controller.coordinator import Coordinator
-from controller.messages import Decide, Message, Outage, Setup, Verdict
+from controller.messages import Decide, Decision, Message, Outage, Setup
 from controller.state.records import ConflictError, Saved
 from controller.state.store import Store
 from controller.steering.rules import Key, Rule
@@ -21,9 +21,9 @@ class Controller:
     def __init__(self, store: Store, probe_interval_s: float = PROBE_INTERVAL_S) -> None:
         self.store, self._probe_interval_s = store, probe_interval_s
         saved = store.load()
-        self._books = saved.bookkeeping
+        self._bookkeeping = saved.bookkeeping
         try:
-            self.site = Coordinator(saved.setup, saved, store, probe_interval_s) if saved.setup else None
+            self.coordinator = Coordinator(saved.setup, saved, store, probe_interval_s) if saved.setup else None
         except (ClusprError, KeyError) as error:
             raise store.damaged(error) from None
         self.ports_up: dict[int, set[int]] = {}
@@ -32,90 +32,95 @@ class Controller:
         self.revision = self.instances_revision = time.time_ns() // 1_000_000
 
     def check_network(self, setup: Setup, replacing: bool) -> None:
-        if not replacing and self.site and self.site.flows and not setup.has_network_of(self.site.setup):
+        if (
+            not replacing
+            and self.coordinator
+            and self.coordinator.flows
+            and not setup.has_network_of(self.coordinator.setup)
+        ):
             raise ConflictError("replace: the controller has flows on another network; set it to true to forget them")
 
     def set_network(self, setup: Setup, replacing: bool, now: float) -> None:
         self.check_network(setup, replacing)
-        if self.site and not replacing and setup.has_network_of(self.site.setup):
-            if setup != self.site.setup:
-                self.site.setup = setup
+        if self.coordinator and not replacing and setup.has_network_of(self.coordinator.setup):
+            if setup != self.coordinator.setup:
+                self.coordinator.setup = setup
                 self.store.put(setup)
             return
-        books = replace(self._books, plan_algorithm=None, outage=Outage(), silent_links=())
-        site = Coordinator(setup, Saved(setup, books), self.store, self._probe_interval_s)
+        bookkeeping = replace(self._bookkeeping, plan_algorithm=None, outage=Outage(), silent_links=())
+        coordinator = Coordinator(setup, Saved(setup, bookkeeping), self.store, self._probe_interval_s)
         self.store.clear()
         self.store.put(setup)
-        self.store.put(books)
-        self.site, self._books = site, books
-        site.fleet.changed = True
+        self.store.put(bookkeeping)
+        self.coordinator, self._bookkeeping = coordinator, bookkeeping
+        coordinator.processes.changed = True
         for dpid, ports in self.ports_up.items():
             if node := self._node(dpid):
-                site.fabric.connect(node, ports, now)
+                coordinator.fabric.connect(node, ports, now)
 
     def switch_connected(self, dpid: int, ports_up: Collection[int], now: float) -> None:
         self.ports_up[dpid] = set(ports_up)
         self.revision += 1
-        if self.site and (node := self._node(dpid)):
-            self.site.fabric.connect(node, ports_up, now)
+        if self.coordinator and (node := self._node(dpid)):
+            self.coordinator.fabric.connect(node, ports_up, now)
 
     def switch_disconnected(self, dpid: int, now: float) -> None:
         del self.ports_up[dpid]
         self.disconnections += 1
         self.revision += 1
-        if self.site and (node := self._node(dpid)):
-            self.site.fabric.disconnect(node, now)
+        if self.coordinator and (node := self._node(dpid)):
+            self.coordinator.fabric.disconnect(node, now)
 
     def port_changed(self, dpid: int, port: int, up: bool) -> None:
         ports = self.ports_up[dpid] = self.ports_up[dpid] | {port} if up else self.ports_up[dpid] - {port}
-        if self.site and (node := self._node(dpid)):
-            self.site.fabric.set_ports(node, ports)
+        if self.coordinator and (node := self._node(dpid)):
+            self.coordinator.fabric.set_ports(node, ports)
 
     def table_read(self, dpid: int, rules: Iterable[Rule]) -> None:
-        if self.site and (node := self._node(dpid)):
-            switch = self.site.fabric.switches[node]
+        if self.coordinator and (node := self._node(dpid)):
+            switch = self.coordinator.fabric.switches[node]
             switch.take_table(rules)
-            self.site.roster.heard_from(node)
+            self.coordinator.lifecycle.heard_from(node)
             if not switch.reconciled:
-                self.site.roster.doubt_active()
+                self.coordinator.lifecycle.doubt_active()
             self.revision += 1
 
     def table_updated(self, dpid: int, refused: Mapping[Key, str], now: float) -> None:
-        if self.site and (node := self._node(dpid)):
-            switch = self.site.fabric.switches[node]
+        if self.coordinator and (node := self._node(dpid)):
+            switch = self.coordinator.fabric.switches[node]
             reconciled = switch.reconciled
             switch.take_confirmation(refused, now)
-            self.site.roster.heard_from(node)
+            self.coordinator.lifecycle.heard_from(node)
             self.revision += switch.reconciled != reconciled
             if refused:
                 causes = ", ".join(sorted(set(refused.values())))
                 message = f"switch {node} refused {len(refused)} changes to its rules ({causes})"
-                self.site.journal.tell("rules_refused", message)
+                self.coordinator.event_log.tell("rules_refused", message)
 
     def probe_returned(self, dpid: int, port: int) -> bool:
         """Returns whether a step is called for. Most probes only confirm what is known."""
-        return self.site is not None and self.site.fabric.take_probe(dpid, port)
+        return self.coordinator is not None and self.coordinator.fabric.take_probe(dpid, port)
 
     def probes_sent(self, dpid: int, now: float) -> None:
-        if self.site:
-            self.site.fabric.prober.take_confirmation(dpid, now)
+        if self.coordinator:
+            self.coordinator.fabric.prober.take_confirmation(dpid, now)
 
-    def decided(self, question: Decide, verdict: Verdict, now: float) -> None:
-        if self.site:
-            self.site.take_verdict(question, verdict, now)
+    def decided(self, question: Decide, decision: Decision, now: float) -> None:
+        if self.coordinator:
+            self.coordinator.take_decision(question, decision, now)
 
     def step(self, now: float) -> list[Message]:
         """The state is saved before the messages are returned, so no switch is ever ahead of the state file."""
-        messages = self.site.step(now) if self.site else []
+        messages = self.coordinator.step(now) if self.coordinator else []
         self.revision += self.store.commit()
-        if self.site and self.site.fleet.changed:
-            self.site.fleet.changed = False
+        if self.coordinator and self.coordinator.processes.changed:
+            self.coordinator.processes.changed = False
             self.instances_revision += 1
         return messages
 
     def wake_at(self, now: float) -> float:
         """When to step again if nothing happens."""
-        return min(now + _TICK_S, self.site.wake_at) if self.site else now + _TICK_S
+        return min(now + _TICK_S, self.coordinator.wake_at) if self.coordinator else now + _TICK_S
 
     def _node(self, dpid: int) -> str | None:
-        return self.site.fabric.wiring.node.get(dpid) if self.site else None
+        return self.coordinator.fabric.wiring.node.get(dpid) if self.coordinator else None

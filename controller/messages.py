@@ -68,7 +68,7 @@ class Outage:
 
 @dataclass(frozen=True, slots=True)
 class Decide:
-    """Asks the engine to place `flows`, given all that is placed already. Answered with a Verdict."""
+    """Asks the engine to place `flows`, given all that is placed already. Answered with a Decision."""
 
     setup: Setup
     outage: Outage
@@ -78,7 +78,7 @@ class Decide:
 
 
 @dataclass(frozen=True, slots=True)
-class Verdict:
+class Decision:
     """`instances` are those that the routes use. With an `error` the algorithm itself failed."""
 
     instances: Mapping[str, Instance] = field(default_factory=dict)

@@ -73,8 +73,8 @@ class Service:
         while True:
             question = self._questions.get()
             with _or_exit():
-                verdict = self.engine.decide(question)
-                self.logic.decided(question, verdict, time.monotonic())
+                decision = self.engine.decide(question)
+                self.logic.decided(question, decision, time.monotonic())
             self.wake()
 
 

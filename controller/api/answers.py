@@ -40,7 +40,7 @@ class Flow(Answer):
     rules: int = Field(description="How many rules it takes, over all switches.")
 
     @classmethod
-    def of(cls, record: FlowRecord, site: Coordinator) -> "Flow":
+    def of(cls, record: FlowRecord, coordinator: Coordinator) -> "Flow":
         flow, placement = record.flow, record.placement
         return cls(
             id=flow.id,
@@ -58,7 +58,7 @@ class Flow(Answer):
             delay_ms=placement.delay_ms if placement else None,
             met=placement is not None and flow.is_met_by(placement.delay_ms),
             measured_delay_ms=record.measured_delay_ms,
-            rules=site.rollout.rule_count(record),
+            rules=coordinator.rollout.rule_count(record),
         )
 
 
@@ -83,8 +83,8 @@ class Instance(Answer):
     load_mbps: float
 
     @classmethod
-    def of(cls, record: InstanceRecord, site: Coordinator) -> "Instance":
-        instance, kind = record.instance, site.allocation.nf_types[record.instance.type]
+    def of(cls, record: InstanceRecord, coordinator: Coordinator) -> "Instance":
+        instance, kind = record.instance, coordinator.allocation.nf_types[record.instance.type]
         return cls(
             id=instance.id,
             type=instance.type,
@@ -94,7 +94,7 @@ class Instance(Answer):
             state=record.state,
             rate_mbps=kind.rate_mbps,
             delay_ms=kind.delay_ms,
-            load_mbps=0 if record.draining else round(site.allocation.load_mbps(instance.id), 9),
+            load_mbps=0 if record.draining else round(coordinator.allocation.load_mbps(instance.id), 9),
         )
 
 
@@ -142,8 +142,8 @@ class Network(Answer):
     dilation: float
 
     @classmethod
-    def of(cls, site: Coordinator) -> "Network":
-        setup, fabric = site.setup, site.fabric
+    def of(cls, coordinator: Coordinator) -> "Network":
+        setup, fabric = coordinator.setup, coordinator.fabric
         nodes = [
             Node(
                 **asdict(node),
@@ -195,17 +195,21 @@ class PresentPlan(Answer):
     rejected: list[model.Rejection]
 
     @classmethod
-    def of(cls, site: Coordinator) -> "PresentPlan":
-        instances, routes = site.allocation.instances.values(), site.allocation.routes
+    def of(cls, coordinator: Coordinator) -> "PresentPlan":
+        instances, routes = coordinator.allocation.instances.values(), coordinator.allocation.routes
         return cls(
             version=1,
-            algorithm=site.books.plan_algorithm or site.setup.algorithm,
+            algorithm=coordinator.bookkeeping.plan_algorithm or coordinator.setup.algorithm,
             instances=[PlannedInstance.model_validate(each, from_attributes=True) for each in instances],
             flows=[
-                PlannedRoute.model_validate(routes[name], from_attributes=True) for name in site.flows if name in routes
+                PlannedRoute.model_validate(routes[name], from_attributes=True)
+                for name in coordinator.flows
+                if name in routes
             ],
             rejected=[
-                model.Rejection(name, r.reason or r.state) for name, r in site.flows.items() if name not in routes
+                model.Rejection(name, r.reason or r.state)
+                for name, r in coordinator.flows.items()
+                if name not in routes
             ],
         )
 

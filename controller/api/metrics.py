@@ -27,9 +27,9 @@ class Metrics(Collector):
         yield _by("state", GaugeMetricFamily, "cluspr_switches", "Switches.", switches)
         yield _by("state", GaugeMetricFamily, "cluspr_flows", "Flows.", health.flows)
         yield _by("state", GaugeMetricFamily, "cluspr_instances", "NF instances.", health.instances)
-        if (site := self._api.service.logic.site) is None:
+        if (coordinator := self._api.service.logic.coordinator) is None:
             return
-        fabric, allocation = site.fabric, site.allocation
+        fabric, allocation = coordinator.fabric, coordinator.allocation
         late = sum(not allocation.flows[name].is_met_by(route.delay_ms) for name, route in allocation.routes.items())
         down = len(fabric.intact.links) - len(fabric.network.links)
         rules = sum(len(switch.wanted) for switch in fabric.switches.values())
@@ -38,7 +38,7 @@ class Metrics(Collector):
         yield GaugeMetricFamily("cluspr_links_down", "Links that are down, or end at a switch that is.", down)
         yield GaugeMetricFamily("cluspr_rules", "Rules that the switches should hold.", rules)
         yield _by("id", GaugeMetricFamily, "cluspr_instance_load_mbps", "Rate admitted to each instance.", loads)
-        yield _by("kind", CounterMetricFamily, "cluspr_events", "Failures and repairs.", site.journal.counts)
+        yield _by("kind", CounterMetricFamily, "cluspr_events", "Failures and repairs.", coordinator.event_log.counts)
 
 
 def _by(label: str, kind: type[GaugeMetricFamily | CounterMetricFamily], name: str, text: str, values: dict) -> Metric:

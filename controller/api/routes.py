@@ -55,30 +55,32 @@ class Api:
         return [member.route for member in vars(cls).values() if hasattr(member, "route")]
 
     @property
-    def _site(self) -> Coordinator:
-        if (site := self.service.logic.site) is None:
+    def _coordinator(self) -> Coordinator:
+        if (coordinator := self.service.logic.coordinator) is None:
             raise ConflictError("the controller has no network yet: start the testbed, or PUT /v1/network")
-        return site
+        return coordinator
 
     @_route("GET", "health")
     def get_health(self) -> answers.Health:
         """Whether the controller is ready, and how much it holds."""
         logic = self.service.logic
-        site = logic.site
-        switches = list(site.fabric.switches.values()) if site else []
-        flows = Counter(record.state for record in site.flows.values()) if site else Counter()
-        instances = Counter(record.state for record in site.fleet.records.values()) if site else Counter()
-        reported_at = site.fleet.reported_at if site else None
+        coordinator = logic.coordinator
+        switches = list(coordinator.fabric.switches.values()) if coordinator else []
+        flows = Counter(record.state for record in coordinator.flows.values()) if coordinator else Counter()
+        instances = (
+            Counter(record.state for record in coordinator.processes.records.values()) if coordinator else Counter()
+        )
+        reported_at = coordinator.processes.reported_at if coordinator else None
         return answers.Health(
-            ready=site is not None and site.fabric.ready,
+            ready=coordinator is not None and coordinator.fabric.ready,
             version=self._version,
             framework=self.framework,
             openflow=answers.Address(host=self.openflow[0], port=self.openflow[1]),
-            algorithm=site.setup.algorithm if site else None,
+            algorithm=coordinator.setup.algorithm if coordinator else None,
             revision=logic.revision,
             switches=answers.Switches(
                 expected=len(switches),
-                connected=sum(switch.connected for switch in switches) if site else len(logic.ports_up),
+                connected=sum(switch.connected for switch in switches) if coordinator else len(logic.ports_up),
                 reconciled=sum(switch.reconciled for switch in switches),
                 disconnections=logic.disconnections,
             ),
@@ -100,53 +102,58 @@ class Api:
     @_route("GET", "network")
     def get_network(self) -> answers.Network:
         """The nodes and links, and which of them are up."""
-        return answers.Network.of(self._site)
+        return answers.Network.of(self._coordinator)
 
     @_route("GET", "layout")
     def get_layout(self) -> answers.Layout:
         """Where to draw each node."""
         from cluspr.reports.layout import map_nodes
 
-        site = self._site
-        if self._layout is None or self._layout[0] is not site:
-            self._layout = site, answers.Layout(nodes=self.offload(map_nodes, site.setup.nodes, site.setup.links))
+        coordinator = self._coordinator
+        if self._layout is None or self._layout[0] is not coordinator:
+            self._layout = (
+                coordinator,
+                answers.Layout(nodes=self.offload(map_nodes, coordinator.setup.nodes, coordinator.setup.links)),
+            )
         return self._layout[1]
 
     @_route("POST", "flows")
     def add_flows(self, body: requests.FlowBatch | requests.FlowRequest, query: requests.Wait) -> answers.Flows:
         """Add one flow or a batch, all or none, and wait until none is pending. Repeating this changes nothing."""
-        site = self._site
-        wiring, nf_types = site.fabric.wiring, site.allocation.nf_types
+        coordinator = self._coordinator
+        wiring, nf_types = coordinator.fabric.wiring, coordinator.allocation.nf_types
         if isinstance(body, requests.FlowRequest):
             wanted, plan = [body.request("", wiring, nf_types)], None
         else:
             wanted = [flow.request(f"flows[{index}].", wiring, nf_types) for index, flow in enumerate(body.flows)]
             plan = body.plan.plan() if body.plan else None
-        site.add_flows(wanted, plan, time.monotonic())
-        records = [site.flows[flow.id] for flow, _ in wanted]
+        coordinator.add_flows(wanted, plan, time.monotonic())
+        records = [coordinator.flows[flow.id] for flow, _ in wanted]
         self.service.acknowledge()
 
         def listed(record: FlowRecord) -> bool:
-            return self.service.logic.site is site and site.flows.get(record.flow.id) is record
+            return self.service.logic.coordinator is coordinator and coordinator.flows.get(record.flow.id) is record
 
         self.service.wait_for(
             lambda: not any(each.state == "pending" and listed(each) for each in records), query.wait_s
         )
-        return answers.Flows(flows=[answers.Flow.of(record, site) for record in records if listed(record)])
+        return answers.Flows(flows=[answers.Flow.of(record, coordinator) for record in records if listed(record)])
 
     @_route("GET", "flows")
     def list_flows(self) -> answers.Flows:
         """Every flow, in the order of arrival."""
-        site = self.service.logic.site
-        return answers.Flows(flows=[answers.Flow.of(record, site) for record in site.flows.values()] if site else [])
+        coordinator = self.service.logic.coordinator
+        return answers.Flows(
+            flows=[answers.Flow.of(record, coordinator) for record in coordinator.flows.values()] if coordinator else []
+        )
 
     @_route("GET", "flows/{flow_id}")
     def get_flow(self, flow_id: str) -> answers.Flow:
         """One flow."""
-        site = self._site
-        if flow_id not in site.flows:
-            raise NotFoundError(unknown("flow", flow_id[:500], list(site.flows)[:1000]))
-        return answers.Flow.of(site.flows[flow_id], site)
+        coordinator = self._coordinator
+        if flow_id not in coordinator.flows:
+            raise NotFoundError(unknown("flow", flow_id[:500], list(coordinator.flows)[:1000]))
+        return answers.Flow.of(coordinator.flows[flow_id], coordinator)
 
     @_route("DELETE", "flows/{flow_id}")
     def remove_flow(self, flow_id: str, query: requests.Wait) -> answers.Removed:
@@ -161,47 +168,56 @@ class Api:
     @_route("GET", "plan")
     def get_plan(self) -> answers.PresentPlan:
         """The present instances and routes, as a plan."""
-        return answers.PresentPlan.of(self._site)
+        return answers.PresentPlan.of(self._coordinator)
 
     @_route("GET", "instances")
     def list_instances(self, query: requests.Poll) -> answers.Instances:
         """The NF processes that should run. The testbed polls this."""
         logic = self.service.logic
         self.service.wait_for(lambda: logic.instances_revision != query.after, query.wait_s)
-        site = logic.site
-        listed = [answers.Instance.of(record, site) for record in site.fleet.records.values()] if site else []
+        coordinator = logic.coordinator
+        listed = (
+            [answers.Instance.of(record, coordinator) for record in coordinator.processes.records.values()]
+            if coordinator
+            else []
+        )
         return answers.Instances(revision=logic.instances_revision, instances=listed)
 
     @_route("PUT", "instances/status")
     def report_instances(self, body: requests.InstanceReports) -> answers.Done:
         """The testbed's whole list of processes that are ready or have failed."""
         reports = [Report(each.number, each.attempt, each.state == "ready", each.reason) for each in body.instances]
-        self._site.take_reports(reports, time.monotonic())
+        self._coordinator.take_reports(reports, time.monotonic())
         self.service.step()
         return answers.Done()
 
     @_route("PUT", "measurements")
     def report_measurements(self, body: requests.Measurements) -> answers.Done:
         """Attach measured delays to flows. Unknown ids are passed over."""
-        self._site.set_measurements({each.id: each.measured_delay_ms for each in body.flows})
+        self._coordinator.set_measurements({each.id: each.measured_delay_ms for each in body.flows})
         self.service.step()
         return answers.Done()
 
     @_route("GET", "events")
     def list_events(self, query: requests.After) -> answers.Events:
         """The last thousand failures and repairs."""
-        site = self.service.logic.site
+        coordinator = self.service.logic.coordinator
         return answers.Events(
-            events=[each for each in site.journal.events if each.number > query.after] if site else []
+            events=[each for each in coordinator.event_log.events if each.number > query.after] if coordinator else []
         )
 
     def _remove(self, flow_ids: Sequence[str], wait_s: float) -> answers.Removed:
-        site = self.service.logic.site
-        removed = {record.flow.id: record.number for record in site.remove_flows(flow_ids)} if site else {}
+        coordinator = self.service.logic.coordinator
+        removed = (
+            {record.flow.id: record.number for record in coordinator.remove_flows(flow_ids)} if coordinator else {}
+        )
         self.service.acknowledge()
-        if site:
+        if coordinator:
             numbers = set(removed.values())
             self.service.wait_for(
-                lambda: self.service.logic.site is not site or numbers.isdisjoint(site.rollout.leaving), wait_s
+                lambda: (
+                    self.service.logic.coordinator is not coordinator or numbers.isdisjoint(coordinator.rollout.leaving)
+                ),
+                wait_s,
             )
         return answers.Removed(removed=list(removed), unknown=[name for name in flow_ids if name not in removed])

@@ -6,7 +6,7 @@ from cluspr.algorithms import online_algorithm, takes_option
 from cluspr.allocation import Allocation
 from cluspr.engine import Engine, OnlineAlgorithm
 from cluspr.network import Network
-from controller.messages import Decide, Outage, Setup, Verdict
+from controller.messages import Decide, Decision, Outage, Setup
 from controller.network.fabric import working_network
 
 # The paper's slots last 40 s, which nobody wants to wait for at a terminal.
@@ -31,7 +31,7 @@ class Decider:
         self._outage = Outage()
         self._engine = Engine(Allocation(self._intact, setup.nf_types), live_algorithm(setup.algorithm, setup.options))
 
-    def decide(self, question: Decide) -> Verdict:
+    def decide(self, question: Decide) -> Decision:
         allocation = self._engine.allocation
         allocation.network = self._intact  # what is placed already may be on a node that takes nothing new
         self._catch_up(question)
@@ -39,7 +39,7 @@ class Decider:
             self._outage, self._working = question.outage, working_network(self._intact, question.outage)
         allocation.network = self._working
         decisions = self._engine.decide(question.flows)
-        return Verdict(
+        return Decision(
             {name: allocation.instances[name] for route in decisions.admitted for name in route.instances},
             {route.id: route for route in decisions.admitted},
             {rejection.id: str(rejection.reason) for rejection in decisions.rejected},

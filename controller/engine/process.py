@@ -11,7 +11,7 @@ from typing import Any
 from cluspr.algorithms import OFFLINE, ONLINE
 from cluspr.errors import ClusprError, InputError, unknown
 from cluspr.model import Flow, Route
-from controller.messages import Decide, Setup, Verdict
+from controller.messages import Decide, Decision, Setup
 
 _TIMEOUT_S = 600
 
@@ -36,7 +36,7 @@ class EngineProcess:
             except InputError as error:
                 raise InputError(f"{'options' if setup.options else 'algorithm'}: {error}") from None
 
-    def decide(self, question: Decide) -> Verdict:
+    def decide(self, question: Decide) -> Decision:
         """Only what has changed since the last question crosses the socket."""
         with self._lock:
             self._revive()
@@ -51,7 +51,7 @@ class EngineProcess:
                 return self._call("decide", question.outage, question.instances, changed, gone, question.flows)
             except ClusprError as error:
                 self._setup = None  # the algorithm may be left in any state, so it starts anew
-                return Verdict(error=f"{question.setup.algorithm} failed: {error}")
+                return Decision(error=f"{question.setup.algorithm} failed: {error}")
 
     def close(self) -> None:
         self._process.kill()

@@ -13,7 +13,7 @@ from typing import Any
 from cluspr.errors import InputError
 from cluspr.model import Flow, Instance, Route
 from controller.engine.decider import Decider, live_algorithm
-from controller.messages import Decide, Outage, Setup, Verdict
+from controller.messages import Decide, Decision, Outage, Setup
 
 # How long rules get the processor to themselves before an algorithm's background work starts.
 _QUIET_S = 0.05
@@ -44,7 +44,7 @@ class _Worker:
 
     def decide(
         self, outage: Outage, instances: dict[str, Instance], changed: _Placed, gone: list[str], flows: tuple[Flow, ...]
-    ) -> Verdict:
+    ) -> Decision:
         assert self._setup is not None
         self._placed.update(changed)
         for name in gone:

@@ -6,9 +6,9 @@ from itertools import islice
 from cluspr.allocation import Allocation
 from cluspr.errors import CapacityError
 from controller.flows import repair
-from controller.flows.nf_processes import Fleet
+from controller.flows.nf_processes import NFProcesses
 from controller.flows.rollout import Awaited, RefusedError, Rollout
-from controller.state.events import Journal
+from controller.state.events import EventLog
 from controller.state.records import FlowRecord, FlowState, Placement
 from controller.state.store import Store
 from controller.steering.classifier import Claims
@@ -19,13 +19,15 @@ _COMPILED_PER_STEP = 100  # so that a large batch holds up neither echo replies 
 Outcomes = dict[str, Placement | str]
 
 
-class Roster:
-    def __init__(self, allocation: Allocation, fleet: Fleet, rollout: Rollout, journal: Journal, store: Store) -> None:
+class Lifecycle:
+    def __init__(
+        self, allocation: Allocation, processes: NFProcesses, rollout: Rollout, event_log: EventLog, store: Store
+    ) -> None:
         self.flows: dict[str, FlowRecord] = {}
         self.claims = Claims()
         self.queued: dict[str, float] = {}  # flows for the engine, and when their slot ends
-        self._allocation, self._fleet, self._rollout = allocation, fleet, rollout
-        self._journal, self._store = journal, store
+        self._allocation, self._processes, self._rollout = allocation, processes, rollout
+        self._event_log, self._store = event_log, store
         self._uncompiled: dict[str, None] = {}  # placed flows whose rules may not be those of their placement
         self._unsettled: dict[str, None] = {}  # placed flows to look at again
         self._waiting: dict[Awaited, set[str]] = {}
@@ -90,13 +92,17 @@ class Roster:
         else:
             self.claims.remove(record.flow, record.classifier)
         if state == "failed":
-            self._journal.tell("flow_failed", f"{record.flow.id} failed and is rolled back: {reason}", [record.flow.id])
+            self._event_log.tell(
+                "flow_failed", f"{record.flow.id} failed and is rolled back: {reason}", [record.flow.id]
+            )
         self._set_state(record, state, reason)
 
     def close_idle(self) -> None:
         self._allocation.close_idle()
-        self._fleet.follow(self._allocation.instances)
-        for stopped in [each for each in self._waiting if isinstance(each, int) and each not in self._fleet.records]:
+        self._processes.follow(self._allocation.instances)
+        for stopped in [
+            each for each in self._waiting if isinstance(each, int) and each not in self._processes.records
+        ]:
             del self._waiting[stopped]
 
     def heard_from(self, source: Awaited) -> None:
@@ -123,7 +129,7 @@ class Roster:
                 self.end(record, "failed", str(error))
                 self.close_idle()
                 if record.was_active:
-                    self._journal.tell_of_flows("flows_unserved", [flow_id])
+                    self._event_log.tell_of_flows("flows_unserved", [flow_id])
                 continue
             del self._unsettled[flow_id]
             if awaited is None:
@@ -135,7 +141,7 @@ class Roster:
     def _describe(self, awaited: Awaited) -> str:
         if isinstance(awaited, str):
             return f"switch {awaited}"
-        return f"{self._fleet.records[awaited].instance.id} to start"
+        return f"{self._processes.records[awaited].instance.id} to start"
 
     def _enter(self, record: FlowRecord) -> None:
         self.flows[record.flow.id] = record

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from cluspr.model import Instance
-from controller.state.events import Journal
+from controller.state.events import EventLog
 from controller.state.records import Bookkeeping, InstanceRecord, next_number
 from controller.state.store import Store
 
@@ -22,15 +22,17 @@ class Report(NamedTuple):
     reason: str | None = None
 
 
-class Fleet:
+class NFProcesses:
     """An instance that the ledger has closed drains: it runs on for as long as some rule leads to it."""
 
-    def __init__(self, store: Store, books: Bookkeeping, journal: Journal, saved: Iterable[InstanceRecord]) -> None:
+    def __init__(
+        self, store: Store, bookkeeping: Bookkeeping, event_log: EventLog, saved: Iterable[InstanceRecord]
+    ) -> None:
         self.records = {record.number: record for record in saved}
         self.by_id = {record.instance.id: record for record in self.records.values() if not record.draining}
         self.changed = False  # the list of processes, since the owner last reset this
         self.reported_at: float | None = None
-        self._store, self._books, self._journal = store, books, journal
+        self._store, self._bookkeeping, self._event_log = store, bookkeeping, event_log
         self._holds: Counter[int] = Counter()
         self._since: dict[int, float] = {}  # when each became ready, or else when the testbed first passed it over
 
@@ -59,10 +61,12 @@ class Fleet:
                 self.stop(record)
         for instance in instances.values():
             if instance.id not in self.by_id:
-                number = self._books.last_instance = next_number(self._books.last_instance, self.records, "instance")
+                number = self._bookkeeping.last_instance = next_number(
+                    self._bookkeeping.last_instance, self.records, "instance"
+                )
                 self.records[number] = self.by_id[instance.id] = InstanceRecord(instance, number)
                 self._store.put(self.records[number])
-                self._store.put(self._books)
+                self._store.put(self._bookkeeping)
                 self.changed = True
 
     def stop(self, record: InstanceRecord) -> None:
@@ -99,7 +103,7 @@ class Fleet:
 
     def _set_ready(self, record: InstanceRecord, ready: bool, now: float) -> None:
         if ready and record.was_ready:
-            self._journal.tell("instance_restarted", f"{record.instance.id} on {record.instance.node} runs again")
+            self._event_log.tell("instance_restarted", f"{record.instance.id} on {record.instance.node} runs again")
         record.ready, record.was_ready = ready, True
         self._since[record.number] = now
         self._store.put(record)
@@ -108,7 +112,7 @@ class Fleet:
         record.quick_deaths = record.quick_deaths + 1 if lived_s < QUICK_DEATH_S else 0
         again = record.was_ready and record.quick_deaths <= RESTARTS
         what = f"{record.instance.id} on {record.instance.node} failed ({reason})"
-        self._journal.tell("instance_failed", f"{what} and is {'being restarted' if again else 'given up'}")
+        self._event_log.tell("instance_failed", f"{what} and is {'being restarted' if again else 'given up'}")
         if again:
             record.attempt += 1
             self._since[record.number] = now

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from cluspr.errors import CapacityError
-from controller.flows.nf_processes import Fleet
+from controller.flows.nf_processes import NFProcesses
 from controller.network.fabric import Fabric
 from controller.network.probes import Ends
 from controller.state.records import FlowRecord
@@ -42,8 +42,8 @@ class _Retiring:
 
 
 class Rollout:
-    def __init__(self, fabric: Fabric, fleet: Fleet, store: Store) -> None:
-        self._fabric, self._fleet, self._store = fabric, fleet, store
+    def __init__(self, fabric: Fabric, processes: NFProcesses, store: Store) -> None:
+        self._fabric, self._processes, self._store = fabric, processes, store
         self._live: dict[int, FlowRules] = {}
         self._staged: dict[int, FlowRules] = {}
         self._retiring: dict[int, list[_Retiring]] = {}
@@ -75,7 +75,7 @@ class Rollout:
         path, network = record.placement.path, self._fabric.network
         if len(path) > MAX_PATH:
             raise CapacityError(f"its path has {len(path)} nodes, and tags allow {MAX_PATH}")
-        instances = [(each.node, self._fleet.by_id[each.id].number) for each in record.placement.instances]
+        instances = [(each.node, self._processes.by_id[each.id].number) for each in record.placement.instances]
 
         def serves(rules: FlowRules) -> bool:
             same_instances = rules.program.instances == [number for _, number in instances]
@@ -111,7 +111,7 @@ class Rollout:
         if (inner := self._unconfirmed(rules.inner)) and not self._may_open_early(record, rules):
             return inner
         for number in rules.program.instances:
-            if not self._fleet.is_ready(number):
+            if not self._processes.is_ready(number):
                 return number
         for node, place in self._transits[record.number]:
             switch = self._fabric.switches[node]
@@ -146,7 +146,7 @@ class Rollout:
         if not retiring.removed:
             retiring.removed = True
             self._fabric.uninstall(retiring.rules.inner)
-            self._fleet.release(retiring.rules.program.instances)
+            self._processes.release(retiring.rules.program.instances)
         return not self._outstanding(retiring.rules.inner)
 
     def _outstanding(self, rules: Iterable[Placed]) -> bool:
@@ -168,7 +168,7 @@ class Rollout:
     def _stage(self, record: FlowRecord, program: Program) -> FlowRules:
         rules = compile_rules(program, record.number, record.classifier, has_nat(record.flow), self._fabric.wiring)
         self._fabric.install(rules.inner)
-        self._fleet.hold(program.instances)
+        self._processes.hold(program.instances)
         return rules
 
     def _retire(self, record: FlowRecord, rules: FlowRules, was_live: bool) -> None:

@@ -21,7 +21,7 @@ _NAMED = 5
 _log = logging.getLogger("controller")
 
 
-class Journal:
+class EventLog:
     def __init__(self, store: Store, bookkeeping: Bookkeeping, earlier: Sequence[Event] = ()) -> None:
         self.events = deque(earlier)
         self.counts: Counter[str] = Counter()

@@ -60,7 +60,7 @@ class Machine(RuleBasedStateMachine):
 
     def submit(self, requests, plan=None):
         self.world.add(*requests, plan=plan)
-        self.acknowledged |= {each["id"]: self.world.site.flows[each["id"]].number for each in requests}
+        self.acknowledged |= {each["id"]: self.world.coordinator.flows[each["id"]].number for each in requests}
 
     @rule(
         flows=st.lists(
@@ -94,7 +94,7 @@ class Machine(RuleBasedStateMachine):
     @rule(which=PICK)
     def depart(self, which):
         name = pick(self.acknowledged, which)
-        self.departed.append(self.world.site.flows[name])
+        self.departed.append(self.world.coordinator.flows[name])
         self.world.remove(name)
         del self.acknowledged[name]
 
@@ -117,10 +117,10 @@ class Machine(RuleBasedStateMachine):
     def regain_switch(self, which):
         self.world.reconnect(pick(sorted(self.world.offline), which))
 
-    @precondition(lambda self: self.world.site.fleet.by_id)
+    @precondition(lambda self: self.world.coordinator.processes.by_id)
     @rule(which=PICK, for_good=st.booleans())
     def kill_instance(self, which, for_good):
-        record = pick(self.world.site.fleet.by_id.values(), which)
+        record = pick(self.world.coordinator.processes.by_id.values(), which)
         if for_good:
             self.world.broken_nodes.add(record.instance.node)
         self.world.kill_instance(record.instance.id)
@@ -146,10 +146,10 @@ class Machine(RuleBasedStateMachine):
     def active_flows_take_their_planned_route(self):
         world = self.world
         # A failure can hide behind a switch that is out of touch, or on a link that no probe has tried.
-        hidden = world.plane.dead - world.site.fabric.outage.nodes or any(
-            b in world.site.fabric.network.neighbours[a] for a, b in world.plane.dropping
+        hidden = world.plane.dead - world.coordinator.fabric.outage.nodes or any(
+            b in world.coordinator.fabric.network.neighbours[a] for a, b in world.plane.dropping
         )
-        for name, record in world.site.flows.items():
+        for name, record in world.coordinator.flows.items():
             if record.state == "active" and not hidden:
                 world.assert_served(name)
             elif record.state == "active":
@@ -158,7 +158,7 @@ class Machine(RuleBasedStateMachine):
     @invariant()
     def no_packet_skips_an_nf(self):
         """Not even a slow one, which makes one hop for each change to the tables."""
-        world, records = self.world, [*self.world.site.flows.values(), *self.departed[-3:]]
+        world, records = self.world, [*self.world.coordinator.flows.values(), *self.departed[-3:]]
         self.travelling += [(record.flow, world.packet(record)) for record in records]
         for _, packet in self.travelling:
             world.plane.hop(packet)
@@ -171,9 +171,9 @@ class Machine(RuleBasedStateMachine):
 
     @invariant()
     def acknowledged_flows_are_kept_within_capacity(self):
-        site = self.world.site
-        assert {name: record.number for name, record in site.flows.items()} == self.acknowledged
-        ledger, network = site.allocation, self.world.scenario
+        coordinator = self.world.coordinator
+        assert {name: record.number for name, record in coordinator.flows.items()} == self.acknowledged
+        ledger, network = coordinator.allocation, self.world.scenario
         plan = Plan("", tuple(ledger.instances.values()), tuple(ledger.routes.values()))
         assert check(Scenario(network.nodes, network.links, NF_TYPES, tuple(ledger.flows.values())), plan) == []
 
@@ -193,11 +193,11 @@ class Machine(RuleBasedStateMachine):
             world.reconnect(node)
         world.broken_nodes.clear()
         world.wait(2.5)
-        while world.site.fabric.outage.barred:
+        while world.coordinator.fabric.outage.barred:
             world.now += 10
             world.wait(0.2)
-        assert world.site.fabric.ready and world.site.fabric.network.links == world.scenario.links
-        for name, record in world.site.flows.items():
+        assert world.coordinator.fabric.ready and world.coordinator.fabric.network.links == world.scenario.links
+        for name, record in world.coordinator.flows.items():
             if record.state == "active":
                 world.assert_served(name)
             else:
@@ -214,7 +214,7 @@ class Machine(RuleBasedStateMachine):
         world.remove(*self.acknowledged)
         world.wait(1.5)
         assert world.tables() == self.empty_tables
-        assert not world.plane.processes and not world.site.allocation.instances
+        assert not world.plane.processes and not world.coordinator.allocation.instances
 
 
 TestMachine = seed(int(os.environ.get("CLUSPR_TEST_SEED", 1)))(Machine).TestCase

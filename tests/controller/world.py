@@ -27,16 +27,18 @@ class World:
         self.settle()
 
     @property
-    def site(self):
-        return self.logic.site
+    def coordinator(self):
+        return self.logic.coordinator
 
     def add(self, *requests, plan=None):
-        wanted = [FlowRequest(**each).request("", self.wiring, self.site.allocation.nf_types) for each in requests]
-        self.site.add_flows(wanted, Plan(**plan).plan() if plan else None, self.now)
+        wanted = [
+            FlowRequest(**each).request("", self.wiring, self.coordinator.allocation.nf_types) for each in requests
+        ]
+        self.coordinator.add_flows(wanted, Plan(**plan).plan() if plan else None, self.now)
         self.step()
 
     def remove(self, *flow_ids):
-        self.site.remove_flows(flow_ids)
+        self.coordinator.remove_flows(flow_ids)
         self.step()
 
     def restart(self):
@@ -77,7 +79,7 @@ class World:
             self._tell_ports()
 
     def kill_instance(self, instance_id):
-        record = self.site.fleet.by_id[instance_id]
+        record = self.coordinator.processes.by_id[instance_id]
         self._crashed.add((record.number, record.attempt))
         self.plane.processes.pop(record.number, None)
         self._report()
@@ -99,7 +101,9 @@ class World:
 
     def run_instances(self):
         """What the testbed does: run the listed processes and no others, and say how they are."""
-        listed = {(record.number, record.attempt): record.instance for record in self.site.fleet.records.values()}
+        listed = {
+            (record.number, record.attempt): record.instance for record in self.coordinator.processes.records.values()
+        }
         self._crashed |= {key for key in listed.keys() - self._started if listed[key].node in self.broken_nodes}
         self._started = listed
         self.plane.processes = {key[0]: instance for key, instance in listed.items() if key not in self._crashed}
@@ -113,7 +117,7 @@ class World:
         for _ in range(200):
             self.run_instances()
             if not self.mail and self._started.keys() == {
-                (r.number, r.attempt) for r in self.site.fleet.records.values()
+                (r.number, r.attempt) for r in self.coordinator.processes.records.values()
             }:
                 return
             while self.mail:
@@ -140,20 +144,20 @@ class World:
         return Packet.from_host(record.flow.src, protocol, *ends)
 
     def send(self, flow_id):
-        return self.plane.carry(self.packet(self.site.flows[flow_id]))
+        return self.plane.carry(self.packet(self.coordinator.flows[flow_id]))
 
     def tables(self):
         return {node: dict(table) for node, table in self.plane.tables.items()}
 
     def states(self):
-        return {name: record.state for name, record in self.site.flows.items()}
+        return {name: record.state for name, record in self.coordinator.flows.items()}
 
     def events(self, kind):
-        return [event for event in self.site.journal.events if event.kind == kind]
+        return [event for event in self.coordinator.event_log.events if event.kind == kind]
 
     def assert_served(self, flow_id):
         """Its packets take its planned path through its own instances, and replies come back through them."""
-        record = self.site.flows[flow_id]
+        record = self.coordinator.flows[flow_id]
         assert record.state == "active", record.reason
         packet, stages = self.send(flow_id), [(each, at) for at, each in enumerate(record.placement.instances)]
         assert (packet.fate, tuple(packet.path), packet.seen_by) == ("delivered", record.placement.path, stages)
@@ -186,7 +190,7 @@ class World:
         self.step()
 
     def _report(self):
-        self.site.take_reports(self.reports(), self.now)
+        self.coordinator.take_reports(self.reports(), self.now)
         self.step()
 
     def _deliver_to_switch(self, node, message):

@@ -29,7 +29,7 @@ def serve(world, *arguments, **changes):
     world.add(flow, plan=plan)
     world.settle()
     world.assert_served(flow["id"])
-    return world.site.flows[flow["id"]]
+    return world.coordinator.flows[flow["id"]]
 
 
 def path(record):
@@ -63,7 +63,7 @@ def test_no_packet_is_lost_while_standing_rules_change_in_any_order():
         world.mend("n", "e")
         packets = []
         while world.mail:
-            packets.append(world.packet(world.site.flows["f"]))
+            packets.append(world.packet(world.coordinator.flows["f"]))
             for packet in packets * 5:
                 if not packet.fate:
                     world.plane.hop(packet)
@@ -95,11 +95,11 @@ def test_a_full_detour_is_passed_over():
 def test_a_dead_switch_moves_only_the_instances_on_it_and_they_return(world):
     tight = serve(world, "tight", "nat@n", "a w n e z", max_delay_ms=6)
     loose = serve(world, "loose", "firewall@s ids@n", "a w s w n e z", port=5001)
-    survivor = world.site.fleet.by_id["firewall@s"].number
+    survivor = world.coordinator.processes.by_id["firewall@s"].number
     world.kill_switch("n")
     world.settle()
     assert [each.node for each in tight.placement.instances + loose.placement.instances] == ["s", "s", "s"]
-    assert world.site.fleet.by_id["firewall@s"].number == survivor
+    assert world.coordinator.processes.by_id["firewall@s"].number == survivor
     assert [event.flows for event in world.events("flows_late")] == [("tight",)]
     world.reconnect("n")
     world.wait(1.5)
@@ -142,7 +142,7 @@ def test_a_lost_connection_is_not_at_once_a_lost_switch(world):
     changes = world.changes
     world.reconnect("n")
     world.wait(1)
-    assert (world.changes, list(world.site.journal.events)) == (changes, [])
+    assert (world.changes, list(world.coordinator.event_log.events)) == (changes, [])
     world.disconnect("n")
     world.wait(RECONNECT_GRACE_S + 0.5)
     assert path(record) == "a w s e z"
@@ -177,7 +177,7 @@ def test_a_killed_instance_is_restarted_with_no_rule_changed(world):
     for attempt in range(2, 8):
         world.wait(6)
         world.kill_instance("nat@n")
-        assert (record.state, world.site.fleet.by_id["nat@n"].attempt) == ("pending", attempt)
+        assert (record.state, world.coordinator.processes.by_id["nat@n"].attempt) == ("pending", attempt)
         world.settle()
         world.assert_served("f")
     assert world.changes == changes
@@ -207,11 +207,13 @@ def test_a_failure_on_the_way_rolls_everything_back(world, cause):
     world.add(flow, plan=plan)
     if cause == "did not start in":
         for seconds in 0, START_TIMEOUT_S + 1:
-            world.site.take_reports([each for each in world.reports() if each.number in processes], world.now + seconds)
+            world.coordinator.take_reports(
+                [each for each in world.reports() if each.number in processes], world.now + seconds
+            )
     world.wait(1.5)
-    assert world.states() == {"old": "active", "f": "failed"} and cause in world.site.flows["f"].reason
+    assert world.states() == {"old": "active", "f": "failed"} and cause in world.coordinator.flows["f"].reason
     assert (world.tables(), world.plane.processes) == (tables, processes)
-    assert world.site.allocation.load_mbps("ids@n") == 0.5
+    assert world.coordinator.allocation.load_mbps("ids@n") == 0.5
 
 
 def test_a_flow_that_a_switch_refuses_later_is_tried_again(world):
@@ -241,11 +243,11 @@ def test_a_restart_during_an_outage_changes_nothing(world, silent):
     world.cut("n", "e", silent)
     world.kill_switch("spur")
     world.wait(2)
-    changes, events = world.changes, list(world.site.journal.events)
+    changes, events = world.changes, list(world.coordinator.event_log.events)
     world.restart()
     world.wait(FIRST_CONNECT_GRACE_S + 1)
     world.assert_served("f")
-    assert (world.changes, list(world.site.journal.events)) == (changes, events)
+    assert (world.changes, list(world.coordinator.event_log.events)) == (changes, events)
 
 
 def test_what_died_while_the_controller_was_away_is_found(world):
@@ -255,7 +257,7 @@ def test_what_died_while_the_controller_was_away_is_found(world):
     world.restart()
     world.settle()
     world.assert_served("f")
-    assert path(world.site.flows["f"]) == "a w s e z"
+    assert path(world.coordinator.flows["f"]) == "a w s e z"
 
 
 def test_a_decision_that_a_failure_overtakes_is_made_again(world):
@@ -272,7 +274,7 @@ def test_flows_wait_for_their_slot_and_are_decided_together():
     world.wait(38)
     world.add(request("g", 5001))
     world.wait(0.9)
-    assert not world.site.allocation.flows
+    assert not world.coordinator.allocation.flows
     world.wait(0.2)
     assert world.states() == {"f": "active", "g": "active"}
 
@@ -284,7 +286,7 @@ def test_a_slow_switch_is_not_taken_for_a_dead_link(world):
         world.step()
     assert any(isinstance(message, SendProbes) for message in world.mail)
     world.wait(2)
-    assert not world.site.journal.events
+    assert not world.coordinator.event_log.events
 
 
 def test_numbers_go_round_and_running_out_is_an_error():

@@ -32,8 +32,12 @@ def test_a_file_of_version_1_opens(tmp_path):
     with closing(world.store):
         assert world.states() == {"kept": "active", "too fast": "rejected", "waiting": "active"}
         world.assert_served("kept")
-        assert world.site.flows["kept"].placement.path == tuple("awnwsez")
-        assert [event.kind for event in world.site.journal.events] == ["link_down", "flows_rerouted", "flows_late"]
+        assert world.coordinator.flows["kept"].placement.path == tuple("awnwsez")
+        assert [event.kind for event in world.coordinator.event_log.events] == [
+            "link_down",
+            "flows_rerouted",
+            "flows_late",
+        ]
 
 
 def test_two_controllers_cannot_share_a_file(tmp_path):

@@ -77,7 +77,7 @@ def test_an_nfs_own_answer_returns_through_the_nfs_before_it(world):
 def test_a_host_gets_nothing_through_but_its_flows(world):
     world.add(request())
     world.settle()
-    stray, tagged = (world.packet(world.site.flows["f"]) for _ in range(2))
+    stray, tagged = (world.packet(world.coordinator.flows["f"]) for _ in range(2))
     stray.fields["udp_dst"] += 1
     tagged.fields = {"in_port": HOST_PORT, "eth_dst": tag(world.wiring.dpid["z"], flow=1, stop=2)}
     for packet in stray, tagged:
@@ -97,7 +97,7 @@ def test_a_new_flow_is_pending_and_delivers_nothing_until_its_last_switch_confir
     flow, plan = planned("f", "ids@s nat@n", "a w s w n e z")
     world.add(flow, plan=plan)
     deliver_all_but_to(world, slow)
-    record, packet = world.site.flows["f"], world.send("f")
+    record, packet = world.coordinator.flows["f"], world.send("f")
     assert (record.state, record.reason) == ("pending", f"waiting for switch {slow}")
     assert (packet.fate, packet.node) == ("no rule", slow)
     world.settle()
@@ -122,7 +122,7 @@ def test_a_moving_flow_keeps_its_old_route_until_all_of_the_new_is_confirmed(wor
     world.kill_switch("n")
     world.wait(2)
     world.reconnect("n")
-    while world.site.flows["f"].placement.instances[0].node == "s":
+    while world.coordinator.flows["f"].placement.instances[0].node == "s":
         world.deliver()
         world.step()
     deliver_all_but_to(world, "z")
@@ -137,7 +137,7 @@ def test_a_flow_waits_for_its_nfs(world):
     while world.mail:
         world.deliver()
         world.step()
-    assert (world.site.flows["f"].reason, world.send("f").path) == ("waiting for firewall-0 to start", ["a"])
+    assert (world.coordinator.flows["f"].reason, world.send("f").path) == ("waiting for firewall-0 to start", ["a"])
 
 
 def udp(**fields):
@@ -170,7 +170,7 @@ def test_classifiers_may_not_overlap(world, first, second, ends, overlap):
         world.remove("first")
     world.add(flows[1])
     world.settle()
-    for name in world.site.flows:
+    for name in world.coordinator.flows:
         world.assert_served(name)
 
 
