@@ -9,6 +9,7 @@ from cluspr.algorithms.baselines.hops import hop_counts
 from cluspr.algorithms.common import options
 from cluspr.algorithms.common.admission import servable
 from cluspr.algorithms.common.least_cost import shortest_route
+from cluspr.algorithms.paper.headroom import Headroom
 from cluspr.algorithms.paper.routing import Router
 from cluspr.algorithms.paper.sizing import minimum_counts
 from cluspr.allocation import Allocation
@@ -25,7 +26,8 @@ def deploying(flows: Sequence[Flow], allocation: Allocation, *, stretch: float =
     flows = servable(flows, allocation)
     hops, router = hop_counts(network), Router(allocation)
     budget = minimum_counts(flows, allocation.nf_types)
-    # A host is struck off for a type when it first turns out to be full.
+    headroom = Headroom(allocation, budget)
+    # A host is struck off for a type when it first turns out to be full, or to be needed for a larger type.
     hosts = {name: np.array([node.cores > 0 for node in network.nodes]) for name in budget}
     for flow in flows:
         src, dst = network.index[flow.src], network.index[flow.dst]
@@ -42,8 +44,11 @@ def deploying(flows: Sequence[Flow], allocation: Allocation, *, stretch: float =
             if not (opening := _next_opening(hops, src, dst, reusable, openable, most_hops)):
                 break
             stage, node = opening
-            if allocation.can_host(flow.chain[stage], network.nodes[node].id):
+            if allocation.can_host(flow.chain[stage], network.nodes[node].id) and headroom.allows(
+                flow.chain[stage], node
+            ):
                 router.open(flow.chain[stage], network.nodes[node].id)
+                headroom.note_placed(flow.chain[stage], node)
             else:
                 hosts[flow.chain[stage]][node] = False
         router.admit(flow, router.instances_at(flow, nodes) if nodes else None)

@@ -9,6 +9,7 @@ import numpy as np
 from cluspr.algorithms.baselines.hops import hop_counts
 from cluspr.algorithms.baselines.kernighan_lin import Partition
 from cluspr.algorithms.common.admission import servable
+from cluspr.algorithms.paper.headroom import Headroom
 from cluspr.algorithms.paper.routing import Router
 from cluspr.algorithms.paper.sizing import demand_mbps, minimum_counts
 from cluspr.allocation import Allocation
@@ -43,7 +44,13 @@ def e2(flows: Sequence[Flow], allocation: Allocation) -> None:
     room = np.array([(node.cores, node.memory_gb) if node.cores else (-1, -1) for node in network.nodes], dtype=float)
     partition = Partition(hops, traffic_mbps, to_ends, needs, room)
     # Types take turns, so that each gets its share if the nodes run out.
-    partition.pack(np.argsort([(turn + 0.5) / count for count in counts.values() for turn in range(count)]).tolist())
+    headroom = Headroom(allocation, counts)
+    for vertex in np.argsort([(turn + 0.5) / count for count in counts.values() for turn in range(count)]).tolist():
+        fitting = partition.nodes_with_room(vertex)
+        node = next((node for node in fitting if headroom.allows(names[vertex], node)), fitting[0] if fitting else None)
+        headroom.note_placed(names[vertex], node)
+        if node is not None:
+            partition.move(vertex, node)
     partition.improve()
 
     opened = [

@@ -1,6 +1,6 @@
 """Kernighan-Lin partitioning of instances over many nodes of unequal size, for E2."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,11 +30,10 @@ class Partition:
         self._needs = np.ascontiguousarray(needs.T)
         self._room = np.ascontiguousarray(room.T) + _SLACK
 
-    def pack(self, vertices: Iterable[int]) -> None:
-        """The starting point: each vertex in turn goes on the cheapest node with room."""
-        for vertex in vertices:
-            if (fits := self._has_room(vertex)).any():
-                self._move(vertex, int(np.where(fits, self._cost[vertex], np.inf).argmin()))
+    def nodes_with_room(self, vertex: int) -> list[int]:
+        """Where the vertex fits, cheapest first."""
+        fits = self._has_room(vertex).nonzero()[0]
+        return fits[np.argsort(self._cost[vertex, fits], kind="stable")].tolist()
 
     def improve(self) -> None:
         for _ in range(_MOST_PASSES):
@@ -53,13 +52,13 @@ class Partition:
             gain, moves = self._best_exchange(vertex, free)
             for mover, node in moves:
                 undo.append((mover, self.node[mover]))
-                self._move(mover, node)
+                self.move(mover, node)
                 free[mover] = False
             total += gain
             if total > best:
                 best, kept = total, len(undo)
         for mover, node in reversed(undo[kept:]):
-            self._move(mover, node)
+            self.move(mover, node)
         return kept > 0
 
     def _best_exchange(self, vertex: int, free: NDArray[np.bool_]) -> tuple[float, list[tuple[int, int]]]:
@@ -82,7 +81,7 @@ class Partition:
     def _has_room(self, vertex: int) -> NDArray[np.bool_]:
         return np.logical_and.reduce(self._room >= self._needs[:, vertex, None])
 
-    def _move(self, vertex: int, node: int) -> None:
+    def move(self, vertex: int, node: int) -> None:
         change = self._distance[node]
         if (home := self.node[vertex]) >= 0:
             change = change - self._distance[home]

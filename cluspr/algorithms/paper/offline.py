@@ -1,5 +1,6 @@
 """Section IV: ClusPR, which clusters, places and routes with every flow known."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,6 +8,7 @@ from cluspr.algorithms.common import options
 from cluspr.algorithms.common.admission import servable
 from cluspr.algorithms.paper.candidates import Candidates, UnservedCandidates
 from cluspr.algorithms.paper.clustering import cluster_nodes, group_flows
+from cluspr.algorithms.paper.headroom import Headroom
 from cluspr.algorithms.paper.placement import Placer
 from cluspr.algorithms.paper.routing import MOST_ROUTES_KEPT, Router
 from cluspr.algorithms.paper.routing_order import ORDERS, routing_order
@@ -50,7 +52,8 @@ def cluspr(
     else:
         counts = [minimum_counts(group, kinds, utilisation) for group in groups]
 
-    placer, masks = Placer(allocation, 1 - threshold if sizing == "per-group" else None), {}
+    headroom = Headroom(allocation, sum(map(Counter, counts), Counter[str]()))
+    placer, masks = Placer(allocation, 1 - threshold if sizing == "per-group" else None, headroom=headroom), {}
     for group, own_counts in zip(groups, counts, strict=True):
         candidates = Candidates(network, group) if weights == "paths" else UnservedCandidates(network, group, kinds)
         placer.place(candidates, own_counts)

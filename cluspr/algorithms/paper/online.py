@@ -1,11 +1,13 @@
 """Section V: iClusPR, which runs ClusPR's phases on each slot's arrivals and reuses what is running."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 from cluspr.algorithms.common import options
 from cluspr.algorithms.common.admission import servable
 from cluspr.algorithms.paper.candidates import Candidates
 from cluspr.algorithms.paper.clustering import cluster_nodes, group_flows
+from cluspr.algorithms.paper.headroom import Headroom
 from cluspr.algorithms.paper.placement import Placer
 from cluspr.algorithms.paper.routing import MOST_ROUTES_KEPT, Router, warm
 from cluspr.algorithms.paper.routing_order import routing_order
@@ -41,10 +43,13 @@ class IClusPR:
         if network is not self._clustered:  # Once, and again after each failure or repair.
             self._clustered, self._cluster_of = network, cluster_nodes(network, self.clusters)
         flows = servable(flows, allocation)
-        placer, masks = Placer(allocation, self.alpha, look_first=True), {}
-        for group in group_flows(flows, self._cluster_of):
+        groups = group_flows(flows, self._cluster_of)
+        counts = [minimum_counts(group, allocation.nf_types) for group in groups]
+        headroom = Headroom(allocation, sum(map(Counter, counts), Counter[str]()))
+        placer, masks = Placer(allocation, self.alpha, look_first=True, headroom=headroom), {}
+        for group, own_counts in zip(groups, counts, strict=True):
             candidates = Candidates(network, group)
-            placer.place(candidates, minimum_counts(group, allocation.nf_types))
+            placer.place(candidates, own_counts)
             masks.update({flow.id: candidates.mask for flow in group})
         router = Router(allocation, self.k, self.balance)
         for flow in routing_order(flows, allocation):

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 
 from cluspr.algorithms.paper.candidates import Candidates
+from cluspr.algorithms.paper.headroom import Headroom
 from cluspr.algorithms.paper.sizing import demand_mbps, popularity
 from cluspr.allocation import Allocation
 from cluspr.model import TOLERANCE
@@ -17,12 +18,22 @@ class Placer:
     No flow is routed yet, so free shares are estimates: they count what earlier groups are expected to bring.
     Consolidation looks for such an instance on the node whose turn it is. With `look_first`, as in iClusPR,
     all of the group's candidates are searched before anything is opened.
+
+    With `headroom`, a node whose room a larger instance needs is taken only if no other has any.
     """
 
-    def __init__(self, allocation: Allocation, share_above: float | None = None, *, look_first: bool = False) -> None:
+    def __init__(
+        self,
+        allocation: Allocation,
+        share_above: float | None = None,
+        *,
+        look_first: bool = False,
+        headroom: Headroom | None = None,
+    ) -> None:
         self.allocation = allocation
         self.share_above = share_above
         self.look_first = look_first
+        self._headroom = headroom
         self._full: set[tuple[str, str]] = set()
         self._free_mbps: defaultdict[str, dict[str, list[float]]] = defaultdict(dict)
         for instance in allocation.instances.values():
@@ -37,20 +48,25 @@ class Placer:
         for turn in range(max(counts.values(), default=0)):
             for name in queue:
                 if turn < counts[name]:
-                    active = self._place_one(candidates, name, load_mbps[name] / counts[name], active) or active
+                    node = self._place_one(candidates, name, load_mbps[name] / counts[name], active)
+                    if self._headroom:
+                        self._headroom.note_placed(name, None if node is None else self.allocation.network.index[node])
+                    active = node or active
 
     def _place_one(self, candidates: Candidates, name: str, load_mbps: float, active: str | None) -> str | None:
         """The node on which an instance was opened, if one was."""
+        last_resort = None
         for shared, hosts in self._steps(candidates, name, active):
             if self.share_above is not None:
                 load_mbps = self._share(name, load_mbps, shared, self.share_above)
                 if load_mbps <= 0:
                     return None
             for node in hosts:
-                if self._open(name, node, load_mbps):
-                    candidates.note_opened(name, node)
-                    return node
-        return None
+                if self._has_room(name, node):
+                    if not self._headroom or self._headroom.allows(name, self.allocation.network.index[node]):
+                        return self._open(candidates, name, node, load_mbps)
+                    last_resort = last_resort or node
+        return last_resort and self._open(candidates, name, last_resort, load_mbps)
 
     def _steps(self, candidates: Candidates, name: str, active: str | None) -> Iterator[tuple[list[str], list[str]]]:
         """In order of preference: nodes on which to share an instance, and failing that on which to open one."""
@@ -75,10 +91,14 @@ class Placer:
                         return 0
         return load_mbps
 
-    def _open(self, name: str, node: str, load_mbps: float) -> bool:
+    def _has_room(self, name: str, node: str) -> bool:
         if (name, node) in self._full or not self.allocation.can_host(name, node):
             self._full.add((name, node))
             return False
-        self.allocation.open(name, node)
-        self._free_mbps[name].setdefault(node, []).append(self.allocation.nf_types[name].rate_mbps - load_mbps)
         return True
+
+    def _open(self, candidates: Candidates, name: str, node: str, load_mbps: float) -> str:
+        self.allocation.open(name, node)
+        candidates.note_opened(name, node)
+        self._free_mbps[name].setdefault(node, []).append(self.allocation.nf_types[name].rate_mbps - load_mbps)
+        return node

@@ -2,6 +2,8 @@
 
 import math
 from collections import Counter
+from itertools import pairwise
+from random import Random
 
 import pytest
 from hypothesis import given
@@ -112,3 +114,38 @@ def test_default_cluspr_serves_the_papers_workload_near_the_minimum(paper_worklo
 def test_weighing_unserved_flows_meets_more_bounds_on_short_chains(paper_workload):
     paths, unserved = (cluspr.plan(paper_workload, weights=weights) for weights in ("paths", "unserved"))
     assert cluspr.evaluate(paper_workload, unserved).met > cluspr.evaluate(paper_workload, paths).met
+
+
+@pytest.mark.parametrize("name", ["cluspr", "e2", "deploying", "icluspr"])
+@pytest.mark.parametrize(
+    ("small", "big", "other_host"),
+    [((1, 1), (4, 1), (1, 8)), ((1, 1), (1, 8), (4, 1))],
+    ids=["cores", "memory"],
+)
+def test_a_small_nf_leaves_the_only_room_for_a_large_one(name, small, big, other_host):
+    scenario = cluspr.Scenario(
+        (cluspr.Node("p", "edge", 4, 8), cluspr.Node("q", "edge", *other_host)),
+        (cluspr.Link("p", "q", 1, 1000),),
+        (cluspr.NFType("small", *small), cluspr.NFType("big", *big)),
+        (cluspr.Flow("f", "p", "q", ("small", "big"), 1), cluspr.Flow("g", "p", "q", ("small",), 1)),
+    )
+    plan = (cluspr.simulate if name == "icluspr" else cluspr.plan)(scenario, name)
+    assert not plan.rejected
+    assert {(instance.type, instance.node) for instance in plan.instances} == {("big", "p"), ("small", "q")}
+
+
+@pytest.mark.parametrize("name", ["cluspr", "e2", "deploying"])
+@pytest.mark.parametrize("seed", range(5))
+def test_three_sizes_that_fill_the_nodes_exactly_all_find_room(name, seed):
+    random = Random(seed)
+    sizes = {"x": 1, "y": 2, "z": 4}
+    needed = [random.choice("xxyz") for _ in range(12)]
+    cores = [sum(sizes[kind] for kind in needed[start : start + 2]) for start in range(0, 12, 2)]
+    nodes = tuple(cluspr.Node(f"n{number}", "edge", count, 100) for number, count in enumerate(cores))
+    scenario = cluspr.Scenario(
+        nodes,
+        tuple(cluspr.Link(a.id, b.id, 1, 1000) for a, b in pairwise(nodes)),
+        tuple(cluspr.NFType(kind, count) for kind, count in sizes.items()),
+        tuple(cluspr.Flow(f"f{n}", random.choice(nodes).id, "n0", (kind,), 10) for n, kind in enumerate(needed)),
+    )
+    assert not cluspr.plan(scenario, name).rejected

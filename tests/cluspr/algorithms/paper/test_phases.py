@@ -122,7 +122,8 @@ def test_kernighan_lin_accepts_a_loss_on_the_way_to_a_gain():
         needs=np.ones((2, 1)),
         room=np.full((2, 1), 2.0),
     )
-    partition.pack([0, 1])
+    for vertex in (0, 1):
+        partition.move(vertex, partition.nodes_with_room(vertex)[0])
     assert partition.node.tolist() == [0, 0]
     partition.improve()
     assert partition.node.tolist() == [1, 1]
