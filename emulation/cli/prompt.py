@@ -10,12 +10,12 @@ from mininet.cli import CLI
 from mininet.log import setLogLevel
 
 from cluspr.errors import ClusprError
-from emulation.testbed import Testbed
+from emulation.emulator import Emulator
 
 
-def hold_open(testbed: Testbed) -> None:
+def hold_open(emulator: Emulator) -> None:
     """Return when the user leaves the prompt or, with nothing on standard input, sends a signal."""
-    print(f"Live map: {testbed.client.url}/   NF logs: {testbed.instances.log_directory}")
+    print(f"Live map: {emulator.client.url}/   NF logs: {emulator.instances.log_directory}")
     try:
         if not sys.stdin.isatty() and stat.S_ISCHR(os.fstat(0).st_mode):
             print("Holding until SIGINT or SIGTERM.", flush=True)
@@ -23,15 +23,15 @@ def hold_open(testbed: Testbed) -> None:
                 signal.pause()
         print("Ctrl-D ends the run. In another terminal, `cluspr-testbed --help` lists what you can do to it.")
         setLogLevel("output")
-        _Prompt(testbed)
+        _Prompt(emulator)
     except KeyboardInterrupt:
         print()
 
 
 class _Prompt(CLI):
-    def __init__(self, testbed: Testbed) -> None:
-        self._datapath = testbed.datapath
-        super().__init__(testbed.datapath.mininet)
+    def __init__(self, emulator: Emulator) -> None:
+        self._datapath = emulator.datapath
+        super().__init__(emulator.datapath.mininet)
 
     @classmethod
     def initReadline(cls) -> None:

@@ -8,12 +8,12 @@ from cluspr.errors import InputError
 from cluspr.wiring import NF_PORT
 from emulation.debug.control_socket import Answer
 from emulation.debug.trace import trace
-from emulation.testbed import Testbed
+from emulation.emulator import Emulator
 
 
-def perform(testbed: Testbed, request: list[Any], held: ExitStack) -> Answer:
+def perform(emulator: Emulator, request: list[Any], held: ExitStack) -> Answer:
     """Whatever goes on `held` lasts until the client hangs up."""
-    datapath = testbed.datapath
+    datapath = emulator.datapath
     match request:
         case ["cut-link", str(a), str(b), bool(silent)]:
             datapath.cut_link(a, b, silent=silent)
@@ -24,9 +24,9 @@ def perform(testbed: Testbed, request: list[Any], held: ExitStack) -> Answer:
         case ["restore-switch", str(node)]:
             datapath.restore_switch(node)
         case ["kill-instance", str(instance)]:
-            testbed.instances.kill(instance)
+            emulator.instances.kill(instance)
         case ["trace", str(flow)]:
-            return {"hops": [asdict(hop) for hop in trace(testbed, flow)]}, []
+            return {"hops": [asdict(hop) for hop in trace(emulator, flow)]}, []
         case ["hosts"]:
             wiring = datapath.wiring
             return {"hosts": [[f"h{dpid}", wiring.host_ip(node), node] for node, dpid in wiring.dpid.items()]}, []
@@ -39,12 +39,12 @@ def perform(testbed: Testbed, request: list[Any], held: ExitStack) -> Answer:
             a, b = datapath.link_between(a, b)
             return {"instance": None}, [held.enter_context(datapath.mirror(a, datapath.wiring.port[a][b])).fileno()]
         case ["mirror", str(instance)]:
-            running = testbed.instances.find(instance)
+            running = emulator.instances.find(instance)
             mirror = held.enter_context(datapath.mirror(running.instance.node, NF_PORT))
             return {"instance": running.number}, [mirror.fileno()]
         case ["counters", str(instance)]:
-            running = testbed.instances.find(instance)
-            testbed.instances.with_stats()
+            running = emulator.instances.find(instance)
+            emulator.instances.with_stats()
             return {name: value for name, value in running.nf.stats.items() if name != "event"}, []
         case _:
             raise InputError("the testbed does not know this request")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from cluspr.wiring import GATEWAY_MAC, HOST_PORT, NF_PORT
-from emulation.testbed import Testbed
+from emulation.emulator import Emulator
 
 _MOST_HOPS = 500
 _ANY_PORT = 49152
@@ -24,9 +24,9 @@ class Hop:
     target: str
 
 
-def trace(testbed: Testbed, flow_id: str) -> Iterator[Hop]:
-    flow, datapath = testbed.client.flow(flow_id), testbed.datapath
-    instances = {running.number: running.instance.id for running in testbed.instances.running()}
+def trace(emulator: Emulator, flow_id: str) -> Iterator[Hop]:
+    flow, datapath = emulator.client.flow(flow_id), emulator.datapath
+    instances = {running.number: running.instance.id for running in emulator.instances.running()}
     node, in_port = flow["src"], HOST_PORT
     macs = {"eth_src": datapath.wiring.host_mac(node), "eth_dst": GATEWAY_MAC}
     for _ in range(_MOST_HOPS):

@@ -1,6 +1,6 @@
 import pytest
 
-from emulation.testbed import Settings, running_testbed
+from emulation.emulator import Settings, running_emulator
 from tests.live.support import NETWORK
 
 NF_SETTINGS = {
@@ -16,7 +16,7 @@ def running(tmp_path_factory):
     for name, text in NF_SETTINGS.items():
         (folder / f"{name}.toml").write_text(text)
     settings = Settings(nf_configs={name: folder / f"{name}.toml" for name in NF_SETTINGS})
-    with running_testbed(NETWORK, settings) as testbed:
+    with running_emulator(NETWORK, settings) as testbed:
         yield testbed
 
 

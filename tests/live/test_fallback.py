@@ -1,9 +1,9 @@
 import pytest
 
 from cluspr.model import Flow
+from emulation.emulator import Settings, running_emulator
 from emulation.measure.all_at_once import deploy, measure
 from emulation.network.datapaths.userspace import UserspaceDatapath
-from emulation.testbed import Settings, running_testbed
 from tests.live.support import NETWORK
 
 pytestmark = pytest.mark.live
@@ -15,7 +15,7 @@ class WithoutXdp(UserspaceDatapath):
 
 def test_without_af_xdp_packets_still_arrive_and_the_cost_is_stated():
     flows = [Flow("f", "west", "east", ("nat", "ids"), 0.3)]
-    with running_testbed(NETWORK, Settings(datapath=WithoutXdp)) as testbed:
+    with running_emulator(NETWORK, Settings(datapath=WithoutXdp)) as testbed:
         plan = deploy(testbed, flows)
         measurements = measure(testbed, flows, 1)
     (measured,) = measurements.flows

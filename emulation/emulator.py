@@ -1,4 +1,4 @@
-"""The running testbed: a controller, the emulated network, and the NF processes, brought up and down together."""
+"""The parts of a running testbed: a controller, the network and the NF processes, brought up and down together."""
 
 import os
 import resource
@@ -47,10 +47,8 @@ class Settings:
 
 
 @dataclass
-class Testbed:
+class Emulator:
     """The controller plans with the scenario's own rates. Links, NFs and iperf have them scaled."""
-
-    __test__ = False  # pytest would take it for a test class
 
     scenario: Scenario
     directory: Path
@@ -118,9 +116,9 @@ class Testbed:
 
 
 @contextmanager
-def running_testbed(
+def running_emulator(
     scenario: Scenario, settings: Settings, announce: Callable[[str], None] = lambda _: None
-) -> Iterator[Testbed]:
+) -> Iterator[Emulator]:
     """Bring up the scenario's network, with no flows yet. Needs root."""
     require_packages()
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
@@ -153,12 +151,12 @@ def running_testbed(
         stack.enter_context(datapath.running(relay_port))
         instances = Instances(client, datapath.nf_hosts, settings.rate_scale, settings.nf_configs, directory)
         stack.enter_context(instances.following_controller())
-        testbed = Testbed(scenario, directory, client, controller, datapath, instances)
+        emulator = Emulator(scenario, directory, client, controller, datapath, instances)
         announce("Waiting for the switches to connect")
-        testbed.wait_until_ready()
+        emulator.wait_until_ready()
         if controller is None:
             stack.callback(_withdraw_flows, client)
-        yield testbed
+        yield emulator
 
 
 def _await_controller(client: Client, announce: Callable[[str], None]) -> dict[str, Any]:
