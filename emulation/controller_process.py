@@ -2,6 +2,7 @@
 
 import os
 import re
+import signal
 import socket
 import subprocess
 import sys
@@ -57,8 +58,20 @@ class ControllerProcess:
         if self._process and self._process.poll() is not None:
             raise ClusprError(f"the controller ended with status {self._process.returncode}:\n{last_lines(self.log)}")
 
+    def freeze(self) -> None:
+        """Stop it and its engine process in their tracks. Their connections stay open."""
+        self._signal(signal.SIGSTOP)
+
+    def thaw(self) -> None:
+        self._signal(signal.SIGCONT)
+
+    def _signal(self, number: int) -> None:
+        if self._process and self._process.poll() is None:
+            os.killpg(self._process.pid, number)
+
     def kill(self) -> None:
         if self._process:
+            self.thaw()  # a frozen engine process would not notice that its controller has gone
             end_processes([self._process])
             self._process = None
 

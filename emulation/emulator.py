@@ -19,7 +19,7 @@ from emulation.measure.iperf import Endpoint, Stream
 from emulation.network.datapaths.base import Datapath
 from emulation.network.datapaths.choice import choose_datapath
 from emulation.network.hosts import hairpin_ip
-from emulation.network.openflow_relay import openflow_relay
+from emulation.network.openflow_relay import OpenFlowRelay
 from emulation.network.openvswitch import OpenVSwitch
 from emulation.nfs.instances import Instances
 from emulation.system.containment import run_directory
@@ -37,6 +37,7 @@ class Settings:
 
     datapath: str | type[Datapath] = "auto"
     rate_scale: float = 1.0
+    dilation: float = 1.0
     algorithm: str = "icluspr"
     options: Mapping[str, Any] = field(default_factory=dict)
     controller_url: str | None = None
@@ -48,7 +49,7 @@ class Settings:
 
 @dataclass
 class Emulator:
-    """The controller plans with the scenario's own rates. Links, NFs and iperf have them scaled."""
+    """The controller plans with the scenario's own rates and delays. Links, NFs and traffic have them scaled."""
 
     scenario: Scenario
     directory: Path
@@ -56,11 +57,12 @@ class Emulator:
     controller: ControllerProcess | None
     datapath: Datapath
     instances: Instances
+    relay: OpenFlowRelay
     _ports: dict[str, int] = field(default_factory=dict)
 
     def use_algorithm(self, algorithm: str, options: Mapping[str, Any]) -> None:
         """Start afresh: the controller forgets every flow."""
-        self.client.set_network(to_json(self.scenario), algorithm=algorithm, options=options, replace=True)
+        _set_network(self.client, self.scenario, algorithm, options, self.datapath.dilation)
         self.instances.forget_all()
         self.wait_until_ready()
 
@@ -101,7 +103,7 @@ class Emulator:
                 raise ClusprError(f"{len(pending)} flows, such as {pending[0]}, are pending after {_PATIENCE_S} s")
 
     def stream(self, flow: Flow) -> Stream:
-        return Stream(*self._endpoints(flow), flow.rate_mbps * self.datapath.rate_scale, self.directory)
+        return Stream(*self._endpoints(flow), flow.rate_mbps * self.datapath.rate_factor, self.directory)
 
     def _endpoints(self, flow: Flow) -> tuple[Endpoint, Endpoint]:
         offset = self._ports.setdefault(flow.id, len(self._ports))
@@ -139,24 +141,30 @@ def running_emulator(
         openflow_port = _await_controller(client, announce)["openflow"]["port"]
         if controller:
             controller.openflow_port = openflow_port
-        client.set_network(to_json(scenario), algorithm=settings.algorithm, options=settings.options, replace=True)
+        _set_network(client, scenario, settings.algorithm, settings.options, settings.dilation)
 
         announce(f"Building {len(scenario.nodes)} switches and {len(scenario.links)} links ({kind.name} datapath)")
         namespace = stack.enter_context(closing(NetworkNamespace.create()))
         namespace.configure(WITHOUT_IPV6)
         namespace.run(["ip", "link", "set", "lo", "up"])
         ovs, address = OpenVSwitch(directory, namespace), (str(urlsplit(client.url).hostname), openflow_port)
-        relay_port = stack.enter_context(openflow_relay(namespace, address, len(scenario.nodes), ovs.wake))
-        datapath = kind(scenario, settings.rate_scale, ovs, namespace)
-        stack.enter_context(datapath.running(relay_port))
-        instances = Instances(client, datapath.nf_hosts, settings.rate_scale, settings.nf_configs, directory)
+        relay = stack.enter_context(closing(OpenFlowRelay(namespace, address, len(scenario.nodes), ovs.wake)))
+        datapath = kind(scenario, settings.rate_scale, settings.dilation, ovs, namespace)
+        stack.enter_context(datapath.running(relay.port))
+        instances = Instances(client, datapath.nf_hosts, datapath.rate_factor, settings.nf_configs, directory)
         stack.enter_context(instances.following_controller())
-        emulator = Emulator(scenario, directory, client, controller, datapath, instances)
+        emulator = Emulator(scenario, directory, client, controller, datapath, instances, relay)
         announce("Waiting for the switches to connect")
         emulator.wait_until_ready()
         if controller is None:
             stack.callback(_withdraw_flows, client)
         yield emulator
+
+
+def _set_network(
+    client: Client, scenario: Scenario, algorithm: str, options: Mapping[str, Any], dilation: float
+) -> None:
+    client.set_network(to_json(scenario), algorithm=algorithm, options=options, replace=True, dilation=dilation)
 
 
 def _await_controller(client: Client, announce: Callable[[str], None]) -> dict[str, Any]:

@@ -16,11 +16,22 @@ INTERFACE = "eth0"
 STAY_LOCAL_MARK = 1
 
 _TUNSETIFF, _IFF_TAP_NO_PI = 0x400454CA, 0x1002
+_MIN_RTO_MS, _MOST_MIN_RTO_MS = 200, 60_000  # TCP's shortest wait before it sends again
 
 
 def hairpin_ip(host_ip: str) -> str:
     """The address by which a host reaches itself through the network, rather than over its loopback."""
     return str(IPv4Address(host_ip) + 1)
+
+
+def _tcp_options(dilation: float) -> str:
+    """Dilation cannot slow the kernel's clock, so TCP is set to depend on that clock as little as it can.
+
+    Reno counts round trips where CUBIC and BBR count seconds, and no acknowledgement waits for a timer.
+    """
+    if dilation == 1:
+        return ""
+    return f"congctl reno quickack 1 rto_min {min(_MIN_RTO_MS * dilation, _MOST_MIN_RTO_MS):.0f}ms"
 
 
 class TestbedHost(Host):
@@ -41,13 +52,13 @@ class TestbedHost(Host):
         fcntl.ioctl(tap, _TUNSETIFF, struct.pack("16sH22x", INTERFACE.encode(), _IFF_TAP_NO_PI))
         return tap
 
-    def bring_up(self, mac: str, ip: str | None) -> None:
+    def bring_up(self, mac: str, ip: str | None, dilation: float = 1) -> None:
         """A host with an address accepts its whole /24. An NF host has none, and its kernel stays silent."""
         commands = ["link set lo up", f"link set {INTERFACE} address {mac} up"]
         if ip is not None:
             commands += [
                 f"address add {ip}/32 dev {INTERFACE}",
-                f"route add default via {GATEWAY_IP} dev {INTERFACE} onlink",
+                f"route add default via {GATEWAY_IP} dev {INTERFACE} onlink {_tcp_options(dilation)}",
                 f"neighbour add {GATEWAY_IP} lladdr {GATEWAY_MAC} dev {INTERFACE} nud permanent",
                 f"route add local {IPv4Interface(f'{ip}/24').network} dev lo",
                 "rule add priority 100 lookup local",

@@ -3,8 +3,8 @@
 import asyncio
 import socket
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
 
 from emulation.system.namespaces import NetworkNamespace
 from emulation.system.scheduling import favour
@@ -12,56 +12,83 @@ from emulation.system.scheduling import favour
 _NUDGE_EVERY_S = 0.25
 
 
-@contextmanager
-def openflow_relay(
-    namespace: NetworkNamespace, controller: tuple[str, int], switches: int, nudge: Callable[[], None]
-) -> Iterator[int]:
-    """Listen on the namespace's loopback, and yield the port. Either side sees the other hang up.
+class OpenFlowRelay:
+    """Listens at `port` on the namespace's loopback. Either side sees the other hang up.
 
     `nudge` is called a few times a second for as long as some of the switches are not connected.
     """
-    connected: set[asyncio.StreamWriter] = set()
 
-    async def serve(switch_reader: asyncio.StreamReader, switch_writer: asyncio.StreamWriter) -> None:
-        with suppress(OSError, asyncio.CancelledError):
-            try:
-                reader, writer = await asyncio.open_connection(*controller)
-                connected.add(switch_writer)
-                await asyncio.gather(_copy(switch_reader, writer), _copy(reader, switch_writer))
-            finally:
-                connected.discard(switch_writer)
-                switch_writer.close()
+    def __init__(
+        self, namespace: NetworkNamespace, controller: tuple[str, int], switches: int, nudge: Callable[[], None]
+    ) -> None:
+        self._controller, self._switches, self._nudge = controller, switches, nudge
+        with namespace.entered():
+            self._listener = socket.socket(socket.AF_INET, socket.SOCK_STREAM, socket.IPPROTO_TCP)
+        self._listener.bind(("127.0.0.1", 0))
+        self.port: int = self._listener.getsockname()[1]
+        self._connected: set[asyncio.StreamWriter] = set()
+        self._refusing = False
+        self._passing, self._closing = asyncio.Event(), asyncio.Event()
+        self._passing.set()
+        self._loop = asyncio.new_event_loop()
+        self._thread = threading.Thread(target=self._run, name="openflow relay", daemon=True)
+        self._thread.start()
 
-    async def listen() -> None:
+    def interrupt(self, *, silent: bool = False) -> None:
+        """Close every connection and refuse new ones. If `silent`, they stay open and nothing passes."""
+        self._call(self._set_state(refusing=not silent, passing=not silent))
+
+    def resume(self) -> None:
+        self._call(self._set_state(refusing=False, passing=True))
+
+    def close(self) -> None:
+        self._loop.call_soon_threadsafe(self._closing.set)
+        self._thread.join()
+
+    def _call(self, work: Coroutine[None, None, None]) -> None:
+        asyncio.run_coroutine_threadsafe(work, self._loop).result()
+
+    async def _set_state(self, *, refusing: bool, passing: bool) -> None:
+        self._refusing = refusing
+        (self._passing.set if passing else self._passing.clear)()
+        for writer in self._connected if refusing else ():
+            writer.close()
+
+    def _run(self) -> None:
         favour(threading.get_native_id())
-        server = await asyncio.start_server(serve, sock=listener, backlog=socket.SOMAXCONN)
-        stopping = asyncio.ensure_future(asyncio.get_running_loop().sock_recv(stopped, 1))
-        while not (await asyncio.wait([stopping], timeout=_NUDGE_EVERY_S))[0]:
-            if len(connected) < switches:
-                nudge()
+        with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
+            runner.run(self._listen())
+
+    async def _listen(self) -> None:
+        server = await asyncio.start_server(self._serve, sock=self._listener, backlog=socket.SOMAXCONN)
+        closing = asyncio.ensure_future(self._closing.wait())
+        while not (await asyncio.wait([closing], timeout=_NUDGE_EVERY_S))[0]:
+            if len(self._connected) < self._switches:
+                self._nudge()
         server.close()
 
-    with namespace.entered():
-        listener = socket.socket(socket.AF_INET, socket.SOCK_STREAM, socket.IPPROTO_TCP)
-    listener.bind(("127.0.0.1", 0))
-    port = listener.getsockname()[1]
-    stopper, stopped = socket.socketpair()
-    stopped.setblocking(False)
-    thread = threading.Thread(target=lambda: asyncio.run(listen()), name="openflow relay", daemon=True)
-    thread.start()
-    try:
-        yield port
-    finally:
-        stopper.close()
-        thread.join()
-        stopped.close()
+    async def _serve(self, switch_reader: asyncio.StreamReader, switch_writer: asyncio.StreamWriter) -> None:
+        with suppress(OSError, asyncio.CancelledError):
+            try:
+                await self._passing.wait()
+                if self._refusing:
+                    return
+                reader, writer = await asyncio.open_connection(*self._controller)
+                self._connected.add(switch_writer)
+                if self._refusing:
+                    switch_writer.close()
+                await asyncio.gather(self._copy(switch_reader, writer), self._copy(reader, switch_writer))
+            finally:
+                self._connected.discard(switch_writer)
+                switch_writer.close()
 
-
-async def _copy(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-    try:
-        with suppress(OSError):
-            while data := await reader.read(1 << 16):
-                writer.write(data)
-                await writer.drain()
-    finally:
-        writer.close()
+    async def _copy(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        try:
+            with suppress(OSError):
+                while data := await reader.read(1 << 16):
+                    await self._passing.wait()
+                    writer.write(data)
+                    await writer.drain()
+            await self._passing.wait()  # a silent channel does not carry the news of a hang-up either
+        finally:
+            writer.close()

@@ -7,7 +7,7 @@ import socket
 import threading
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -20,11 +20,14 @@ from cluspr.errors import InputError, unknown
 from cluspr.model import Link, Scenario
 from cluspr.wiring import HOST_PORT, NF_PORT, Wiring
 from emulation.network.hosts import TestbedHost
+from emulation.network.links.shape import LinkShape
 from emulation.network.openvswitch import OpenVSwitch
 from emulation.system.namespaces import NetworkNamespace
 from emulation.system.scheduling import run_in_bursts
 
 _CLOSED_PORT = 1  # on the loopback of the testbed's own namespace
+
+Direction = tuple[str, str]  # of a link: from one node to the other
 
 
 class _Relay(RemoteController):
@@ -40,8 +43,14 @@ class Datapath(ABC):
     switch_options: ClassVar[dict[str, str]] = {}
     settings: ClassVar[dict[str, object]] = {"vlan-limit": 1}
 
-    def __init__(self, scenario: Scenario, rate_scale: float, ovs: OpenVSwitch, namespace: NetworkNamespace) -> None:
-        self.scenario, self.rate_scale, self.ovs, self.namespace = scenario, rate_scale, ovs, namespace
+    def __init__(
+        self, scenario: Scenario, rate_scale: float, dilation: float, ovs: OpenVSwitch, namespace: NetworkNamespace
+    ) -> None:
+        self.scenario, self.ovs, self.namespace = scenario, ovs, namespace
+        self.rate_scale, self.dilation = rate_scale, dilation
+        self.rate_factor = rate_scale / dilation  # from the scenario's rates to those on the wall clock
+        self.links = {ends: link for link in scenario.links for ends in ((link.a, link.b), (link.b, link.a))}
+        self.shapes = {ends: LinkShape(link.delay_ms, link.capacity_mbps) for ends, link in self.links.items()}
         self.wiring = Wiring(scenario.nodes, scenario.links)
         self.notes: list[str] = []
         self.switches: dict[str, Any] = {}
@@ -65,10 +74,11 @@ class Datapath(ABC):
                 self._add_nodes()
                 self._wire(stack)
             for node, host in self.hosts.items():
-                host.bring_up(self.wiring.host_mac(node), self.wiring.host_ip(node))
+                host.bring_up(self.wiring.host_mac(node), self.wiring.host_ip(node), self.dilation)
             for host in self.nf_hosts.values():
                 host.bring_up("0a:00:00:00:00:00", None)
             self._start_switches()
+            self._shape(self.shapes)
             # The revalidator checks the whole cache after each change of a rule. The next change should not wait.
             for name, niceness in ("ovs-vswitchd", -10), ("revalidator", 4):
                 for thread in self.ovs.threads(name):
@@ -89,6 +99,14 @@ class Datapath(ABC):
         if b not in self.wiring.port[a]:
             raise InputError(f"no link joins {a} and {b}; {a} is linked to {', '.join(self.wiring.port[a])}")
         return a, b
+
+    def set_link(self, a: str, b: str, *, both_ways: bool = True, **changes: float | None) -> None:
+        """Change some of delay_ms, capacity_mbps, loss_percent and jitter_ms, in the scenario's units."""
+        a, b = self.link_between(a, b)
+        directions = [(a, b), (b, a)] if both_ways else [(a, b)]
+        with self._fault_lock:
+            self.shapes |= {ends: self.shapes[ends].changed(**changes) for ends in directions}
+            self._shape(directions)
 
     def cut_link(self, a: str, b: str, *, silent: bool = False) -> None:
         """Both switches see their port go down. A silent cut only loses every frame."""
@@ -112,8 +130,12 @@ class Datapath(ABC):
             self._apply_faults(self._aim_at(node, _CLOSED_PORT))
             self.ovs.ofctl("del-flows", self.switches[node].name)
 
+    def disconnect_switch(self, node: str) -> None:
+        """It loses its controller, and goes on forwarding."""
+        self.ovs.vsctl(*self._aim_at(self.known(node), _CLOSED_PORT))
+
     def restore_switch(self, node: str) -> None:
-        """It comes back with empty tables."""
+        """It connects to its controller again. One that was killed has empty tables."""
         node = self.known(node)
         with self._fault_lock:
             self.dead_switches.discard(node)
@@ -153,12 +175,19 @@ class Datapath(ABC):
         """Join switches to each other and to their hosts. What needs closing goes on the stack."""
 
     @abstractmethod
+    def _shape(self, directions: Iterable[Direction]) -> None:
+        """Make these behave as `shapes` says."""
+
+    @abstractmethod
     def _set_dropping(self, links: set[Link]) -> None:
         """Make exactly these links lose every frame."""
 
     @abstractmethod
     def _set_carrier(self, changes: list[tuple[str, str, bool]], vsctl_commands: Sequence[str]) -> None:
         """Show each switch that its port to the other node is up, or down, and run the commands at that moment."""
+
+    def _emulated_shape(self, direction: Direction) -> LinkShape:
+        return self.shapes[direction].on_the_wall_clock(self.rate_scale, self.dilation)
 
     def _attachments(self) -> Iterator[tuple[str, int, TestbedHost]]:
         for port, hosts in (HOST_PORT, self.hosts), (NF_PORT, self.nf_hosts):

@@ -1,29 +1,28 @@
-"""Stock Mininet: `OVSSwitch` on the kernel's datapath, and a `TCLink` with netem for each link."""
+"""Stock Mininet: `OVSSwitch` on the kernel's datapath, and a veth pair with HTB and netem for each link."""
 
 import json
 import math
 import socket
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from mininet.link import Link as MininetLink
-from mininet.link import TCIntf, TCLink
 
 from cluspr.errors import ClusprError
 from cluspr.model import Link
-from emulation.network.datapaths.base import Datapath
+from emulation.network.datapaths.base import Datapath, Direction
 from emulation.network.hosts import INTERFACE
-from emulation.network.links.loop import queue_ms
 from emulation.system.namespaces import run
 
 _ETH_P_ALL = 3
 _SMALL_FRAME_BYTES = 500
 
 
-class _AnyRateIntf(TCIntf):
-    bwParamMax = math.inf  # Mininet ignores a capacity above 1 Gbit/s
+def _htb_class(capacity_mbps: float) -> str:
+    # The quantum only matters among several classes. Left to derive it from the rate, HTB warns that it is big.
+    return f"htb rate {max(8, round(capacity_mbps * 1e6))}bit burst 15k cburst 15k quantum 1514"
 
 
 class KernelDatapath(Datapath):
@@ -43,45 +42,40 @@ class KernelDatapath(Datapath):
 
     def _wire(self, stack: ExitStack) -> None:
         self._dropping: set[Link] = set()
+        self._shaped: set[Direction] = set()
         for link in self.scenario.links:
             ports = self.wiring.port[link.a][link.b], self.wiring.port[link.b][link.a]
-            self.mininet.addLink(self.switches[link.a], self.switches[link.b], *ports, **self._link_options(link))
+            self.mininet.addLink(self.switches[link.a], self.switches[link.b], *ports, MininetLink)
         for node, port, host in self._attachments():
             self.mininet.addLink(self.switches[node], host, port, 0, MininetLink, intfName2=INTERFACE)
             # NFs read frames from a packet socket, so these must be whole and have their checksums.
             host.namespace.run(["ethtool", "-K", INTERFACE, "tx", "off", "rx", "off", "gso", "off", "gro", "off"])
 
-    def _link_options(self, link: Link) -> dict[str, Any]:
-        capacity_mbps = link.capacity_mbps * self.rate_scale
-        # netem's limit counts the frames in flight as well as those that wait.
-        limit = math.ceil(capacity_mbps * (link.delay_ms + queue_ms(capacity_mbps)) * 125 / _SMALL_FRAME_BYTES)
-        shape = {"bw": capacity_mbps, "delay": f"{link.delay_ms * 1000:.0f}us", "max_queue_size": limit}
-        return {"cls": TCLink, "cls1": _AnyRateIntf, "cls2": _AnyRateIntf, **shape}
-
-    def _start_switches(self) -> None:
-        super()._start_switches()
-        self._check_shaping()
-
-    def _check_shaping(self) -> None:
-        """Mininet logs a failure of tc and goes on."""
-        present = {(qdisc["dev"], qdisc["kind"]) for qdisc in self._qdiscs()}
-        for here, ports in self.wiring.port.items():
-            for there in ports:
-                for kind in "htb", "netem":
-                    if (self._interface(here, there), kind) not in present:
-                        raise ClusprError(
-                            f"tc could not put {kind} on the link from {here} to {there}. Try --datapath userspace."
-                        )
+    def _shape(self, directions: Iterable[Direction]) -> None:
+        commands = []
+        for direction in directions:
+            shape, device = self._emulated_shape(direction), f"dev {self._interface(*direction)}"
+            if direction not in self._shaped:
+                commands.append(f"qdisc replace {device} root handle 5: htb default 1")
+                self._shaped.add(direction)
+            # netem's limit counts the frames in flight as well as those that wait.
+            held_ms = shape.delay_ms + shape.jitter_ms + shape.queue_ms
+            limit = min(math.ceil(shape.capacity_mbps * held_ms * 125 / _SMALL_FRAME_BYTES), 2**31)
+            loss_percent = 100 if self.links[direction] in self._dropping else shape.loss_percent
+            commands += [
+                f"class replace {device} parent 5: classid 5:1 {_htb_class(shape.capacity_mbps)}",
+                # Given any rate, netem keeps frames in order.
+                f"qdisc replace {device} parent 5:1 handle 10: netem limit {limit} rate 1tbit "
+                f"delay {shape.delay_ms * 1000:.0f}us {shape.jitter_ms * 1000:.0f}us loss {loss_percent:f}%",
+            ]
+        try:
+            self.namespace.run(["tc", "-batch", "-"], stdin="\n".join(commands))
+        except ClusprError as error:
+            raise ClusprError(f"the kernel cannot shape the links. Try --datapath userspace. {error}") from None
 
     def _set_dropping(self, links: set[Link]) -> None:
-        for link in self._dropping ^ links:
-            options = self._link_options(link)
-            netem = ["netem", "delay", options["delay"], "limit", str(options["max_queue_size"])]
-            loss = ["loss", "100%" if link in links else "0%"]
-            for interface in self._interface(link.a, link.b), self._interface(link.b, link.a):
-                place = ["dev", interface, "parent", "5:1", "handle", "10:"]  # where TCLink puts netem
-                self.namespace.run(["tc", "qdisc", "change", *place, *netem, *loss])
-        self._dropping = links
+        changed, self._dropping = self._dropping ^ links, links
+        self._shape(direction for direction, link in self.links.items() if link in changed)
 
     def _set_carrier(self, changes: list[tuple[str, str, bool]], vsctl_commands: Sequence[str]) -> None:
         commands = [f"link set {self._interface(here, there)} {'up' if up else 'down'}" for here, there, up in changes]

@@ -1,10 +1,9 @@
 """Stock Mininet on Open vSwitch's userspace datapath. It is only the baseline of the links' benchmark."""
 
-from typing import Any, ClassVar
+from collections.abc import Iterable
+from typing import ClassVar
 
-from mininet.link import Link as MininetLink
-
-from cluspr.model import Link
+from emulation.network.datapaths.base import Direction
 from emulation.network.datapaths.kernel import KernelDatapath
 
 
@@ -14,8 +13,5 @@ class StockDatapath(KernelDatapath):
     name = "stock"
     switch_options: ClassVar[dict[str, str]] = {"datapath": "user"}
 
-    def _link_options(self, link: Link) -> dict[str, Any]:
-        return {"cls": MininetLink}
-
-    def _check_shaping(self) -> None:
-        """There is none."""
+    def _shape(self, directions: Iterable[Direction]) -> None:
+        """The links stay as fast as they can be."""

@@ -8,7 +8,7 @@ import os
 import re
 import socket
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from typing import Any, ClassVar
@@ -19,7 +19,7 @@ from mininet.node import OVSSwitch
 
 from cluspr.errors import ClusprError, InputError
 from cluspr.model import Link
-from emulation.network.datapaths.base import Datapath
+from emulation.network.datapaths.base import Datapath, Direction
 from emulation.network.hosts import INTERFACE
 from emulation.network.links.loop import MAX_END, LinkLoop
 from emulation.system.namespaces import run
@@ -86,7 +86,12 @@ class UserspaceDatapath(Datapath):
         )
         # Frames still on their way were sent before `received` was read, so they are not taken for lost.
         behind = max(0, counters.to_trunk - received) + unhandled + counters.own_drops + self._tap_drops()
-        return Counter(link_queue=counters.queue_drops, link_down=counters.down_drops, emulator=behind)
+        return Counter(
+            link_queue=counters.queue_drops,
+            link_down=counters.down_drops,
+            link_loss=counters.loss_drops,
+            emulator=behind,
+        )
 
     def lateness(self) -> list[int]:
         return self._loop.lateness()
@@ -124,8 +129,7 @@ class UserspaceDatapath(Datapath):
             a, b = (link.a, self.wiring.port[link.a][link.b]), (link.b, self.wiring.port[link.b][link.a])
             self._ends[a], self._ends[b] = 2 * index + 1, 2 * index + 2
             self.mininet.addLink(self.switches[link.a], self.switches[link.b], a[1], b[1], _LoopLink, intf=_Port)
-            capacity_mbps = link.capacity_mbps * self.rate_scale
-            self._loop.connect(self._ends[a], self._ends[b], delay_ms=link.delay_ms, capacity_mbps=capacity_mbps)
+            self._loop.connect(self._ends[a], self._ends[b])
         for index, (node, port, host) in enumerate(attachments, start=len(self.scenario.links)):
             self._ends[node, port] = end = 2 * index + 1
             self.mininet.addLink(self.switches[node], host, port, 0, _LoopLink, intf=_Port, intfName2=INTERFACE)
@@ -173,6 +177,10 @@ class UserspaceDatapath(Datapath):
             )
         for thread in self.ovs.threads("pmd"):
             prioritise(thread)
+
+    def _shape(self, directions: Iterable[Direction]) -> None:
+        for here, there in directions:
+            self._loop.set_shape(self._ends[here, self.wiring.port[here][there]], self._emulated_shape((here, there)))
 
     def _set_dropping(self, links: set[Link]) -> None:
         for link in self.scenario.links:

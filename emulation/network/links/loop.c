@@ -27,7 +27,7 @@ enum { HEAD_START_NS = 200000 };
 enum { FINE_BINS = 5000, FINE_BIN_NS = 10000, COARSE_BIN_NS = 10000000, LATENESS_BINS = 2 * FINE_BINS };
 enum { IDLE_NS = 50000000 }; /* how soon an idle loop notices links_stop */
 /* In the order of Counters in loop.py. */
-enum { TO_TRUNK, QUEUE_DROPS, DOWN_DROPS, OWN_DROPS, COUNTERS };
+enum { TO_TRUNK, QUEUE_DROPS, DOWN_DROPS, LOSS_DROPS, OWN_DROPS, COUNTERS };
 
 /* Frames that a switch itself sends, such as the controller's probes, have none. */
 struct __attribute__((packed)) trailer {
@@ -36,11 +36,18 @@ struct __attribute__((packed)) trailer {
 };
 enum { TRAILER_MARK = 0x4c1d0e5a };
 
+struct queue {
+    int64_t busy_until_ns, last_arrival_ns;
+};
+
+/* Python changes the atomic fields while the loop runs. */
 struct end {
     int peer, tap, in_use;
     _Atomic int down, mirror;
-    int64_t delay_ns, queue_ns, busy_until_ns, last_arrival_ns, last_due_ns;
-    double ns_per_byte;
+    _Atomic int64_t delay_ns, jitter_ns, queue_ns;
+    _Atomic double ns_per_byte, loss_share;
+    int64_t last_due_ns;
+    struct queue own_queue, *queue; /* the two ends of a link with shared capacity have one queue */
 };
 
 /* The bytes start TAG_BYTES in, so that a VLAN tag fits without moving the payload. */
@@ -60,6 +67,7 @@ struct links {
     int trunk, sender, poller, ring_next, held_count, frames_used;
     _Atomic int stopping;
     int64_t tick_ns;
+    unsigned short random_state[3];
     uint8_t *ring;
     struct frame *free_frames;
     uint64_t counters[COUNTERS], lateness[LATENESS_BINS];
@@ -124,15 +132,18 @@ static void mirror(struct end *end, const uint8_t *bytes, int length) {
 
 /* When a frame reaches the other end, or -1 if the queue is full. A link's delay includes the time to send one
  * frame, so only waiting behind other frames adds to it. */
-static int64_t join_queue(struct end *end, int length, int64_t arrival_ns) {
+static int64_t join_queue(struct links *links, struct end *end, int length, int64_t arrival_ns) {
+    struct queue *queue = end->queue;
     /* After a stall, frames come with their times out of order. That is no queue, and must drop none. */
-    arrival_ns = end->last_arrival_ns = later(arrival_ns, end->last_arrival_ns);
-    int64_t start_ns = later(arrival_ns, end->busy_until_ns);
+    arrival_ns = queue->last_arrival_ns = later(arrival_ns, queue->last_arrival_ns);
+    int64_t start_ns = later(arrival_ns, queue->busy_until_ns), delay_ns = end->delay_ns;
     if (start_ns - arrival_ns > end->queue_ns)
         return -1;
-    end->busy_until_ns = start_ns + (int64_t)(length * end->ns_per_byte);
+    queue->busy_until_ns = start_ns + (int64_t)(length * end->ns_per_byte);
+    if (end->jitter_ns)
+        delay_ns = later(0, delay_ns + (int64_t)((2 * erand48(links->random_state) - 1) * end->jitter_ns));
     /* The heap is not stable, so a link keeps its order by never giving two frames one due time. */
-    return end->last_due_ns = later(start_ns + end->delay_ns, end->last_due_ns + 1);
+    return end->last_due_ns = later(start_ns + delay_ns, end->last_due_ns + 1);
 }
 
 static void enter_link(struct links *links, int from, const uint8_t *bytes, int length, int64_t arrival_ns) {
@@ -147,7 +158,12 @@ static void enter_link(struct links *links, int from, const uint8_t *bytes, int 
     }
     /* As on a router, the controller's probes pass the queue, so that a full link is not taken for a dead one. */
     int is_probe = (bytes[MACS_BYTES] << 8 | bytes[MACS_BYTES + 1]) == PROBE_ETHERTYPE;
-    int64_t due_ns = is_probe ? arrival_ns + end->delay_ns : join_queue(end, length, arrival_ns);
+    /* They escape random loss too, unless it is total: a lossy link is not a dead one either. */
+    if (end->loss_share >= 1 || (end->loss_share > 0 && !is_probe && erand48(links->random_state) < end->loss_share)) {
+        links->counters[LOSS_DROPS] += !is_probe;
+        return;
+    }
+    int64_t due_ns = is_probe ? arrival_ns + end->delay_ns : join_queue(links, end, length, arrival_ns);
     if (due_ns < 0) {
         links->counters[QUEUE_DROPS]++;
     } else if (length > MAX_FRAME_BYTES || !(frame = take_frame(links))) {
@@ -181,21 +197,18 @@ static int read_trunk(struct links *links) {
     return count;
 }
 
-/* One read for each tap that is ready. Most hold a single frame, and a second read would only fail. */
+/* Reads each ready tap until it is empty, or has had a batch: one host's flood must not hold up the others. */
 static int read_taps(struct links *links) {
     struct epoll_event events[BATCH];
     uint8_t bytes[SLOT_BYTES];
     int count = 0, ready = epoll_wait(links->poller, events, BATCH, 0);
-    int64_t now_ns = monotonic_ns();
     for (int i = 0; i < ready; i++) {
-        int from = events[i].data.u32;
-        ssize_t length = read(links->ends[from].tap, bytes, sizeof bytes);
-        if (length > MACS_BYTES) {
-            enter_link(links, from, bytes, length, now_ns);
-            count++;
-        } else if (length < 0 && errno == EBADFD) { /* the host deleted its interface */
-            epoll_ctl(links->poller, EPOLL_CTL_DEL, links->ends[from].tap, NULL);
-        }
+        int from = events[i].data.u32, tap = links->ends[from].tap;
+        ssize_t length = 0;
+        for (int turn = 0; turn < BATCH && (length = read(tap, bytes, sizeof bytes)) > MACS_BYTES; turn++, count++)
+            enter_link(links, from, bytes, length, monotonic_ns());
+        if (length < 0 && errno == EBADFD) /* the host deleted its interface */
+            epoll_ctl(links->poller, EPOLL_CTL_DEL, tap, NULL);
     }
     return count;
 }
@@ -262,6 +275,7 @@ struct links *links_new(int trunk, int sender, int64_t tick_ns) {
     links->sender = sender;
     links->tick_ns = tick_ns;
     links->ring = MAP_FAILED;
+    memcpy(links->random_state, (unsigned short[]){0x330e, 0xabcd, 0x1234}, sizeof links->random_state);
     if ((links->poller = epoll_create1(EPOLL_CLOEXEC)) >= 0 &&
         !setsockopt(trunk, SOL_PACKET, PACKET_VERSION, &(int){TPACKET_V2}, sizeof(int)) &&
         !setsockopt(trunk, SOL_PACKET, PACKET_RX_RING, &ring, sizeof ring))
@@ -275,12 +289,21 @@ struct links *links_new(int trunk, int sender, int64_t tick_ns) {
 }
 
 /* Frames that come from `number` go to `peer`. `tap` is -1 for an end on the trunk. Call before links_run. */
-int links_add_end(struct links *links, int number, int peer, int tap, int64_t delay_ns, double ns_per_byte,
-                  int64_t queue_ns) {
+int links_add_end(struct links *links, int number, int peer, int tap, int queue_of) {
     links->ends[number] = (struct end){
-        .peer = peer, .tap = tap, .in_use = 1, .mirror = -1,
-        .delay_ns = delay_ns, .queue_ns = queue_ns, .ns_per_byte = ns_per_byte};
+        .peer = peer, .tap = tap, .in_use = 1, .mirror = -1, .queue = &links->ends[queue_of].own_queue};
     return tap < 0 ? 0 : epoll_ctl(links->poller, EPOLL_CTL_ADD, tap, &(struct epoll_event){EPOLLIN, {.u32 = number}});
+}
+
+/* For the frames that come from `number` from here on. Those on their way keep their times. */
+void links_shape(struct links *links, int number, int64_t delay_ns, int64_t jitter_ns, int64_t queue_ns,
+                 double ns_per_byte, double loss_share) {
+    struct end *end = &links->ends[number];
+    end->delay_ns = delay_ns;
+    end->jitter_ns = jitter_ns;
+    end->queue_ns = queue_ns;
+    end->ns_per_byte = ns_per_byte;
+    end->loss_share = loss_share;
 }
 
 void links_set_down(struct links *links, int number, int down) { links->ends[number].down = down; }

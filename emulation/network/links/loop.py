@@ -1,7 +1,6 @@
 """Drives loop.c: the thread that carries every frame of every link."""
 
 import ctypes
-import math
 import os
 import socket
 import struct
@@ -10,24 +9,17 @@ from dataclasses import dataclass
 from importlib.util import find_spec
 
 from cluspr.errors import ClusprError
+from emulation.network.links.shape import LinkShape
 from emulation.system.scheduling import prioritise
 
 MAX_END = 4094  # an end's number is its VLAN id
 _FINE_BINS, _LATENESS_BINS = 5000, 10000
 _TICK_NS = 80_000  # longer saves processor time, and adds half as much delay at each host and NF
-_MIN_QUEUE_FRAMES = 64
-_MIN_QUEUE_MS = 50
-_FULL_FRAME_BYTES = 1514
 
 _ETH_P_ALL = 3
 _SOL_PACKET = 263
 _PACKET_STATISTICS, _PACKET_QDISC_BYPASS, _PACKET_IGNORE_OUTGOING = 6, 20, 23
 _SO_ATTACH_FILTER, _SO_SNDBUFFORCE = 26, 32
-
-
-def queue_ms(capacity_mbps: float) -> float:
-    """How long a frame may wait for a busy link before it is dropped."""
-    return max(_MIN_QUEUE_MS, _MIN_QUEUE_FRAMES * _FULL_FRAME_BYTES * 8 / capacity_mbps / 1000)
 
 
 def lateness_bin_ms(number: int) -> float:
@@ -40,6 +32,7 @@ class Counters:
     to_trunk: int
     queue_drops: int
     down_drops: int
+    loss_drops: int
     own_drops: int
 
 
@@ -48,12 +41,12 @@ def _load_library() -> ctypes.CDLL:
     if spec is None:
         raise ClusprError(
             "cluspr was installed without a C compiler, so the emulated links are missing. "
-            "Run `sudo apt-get install gcc libc6-dev`, then install cluspr again."
+            "As root, run `apt-get install gcc libc6-dev`, then install cluspr again."
         )
     library = ctypes.CDLL(spec.origin, use_errno=True)
     handle, number, nanoseconds = ctypes.c_void_p, ctypes.c_int, ctypes.c_int64
     library.links_new.argtypes, library.links_new.restype = (number, number, nanoseconds), handle
-    library.links_add_end.argtypes = handle, number, number, number, nanoseconds, ctypes.c_double, nanoseconds
+    library.links_shape.argtypes = handle, number, *[nanoseconds] * 3, *[ctypes.c_double] * 2
     library.links_counters.restype = library.links_lateness.restype = ctypes.POINTER(ctypes.c_uint64)
     return library
 
@@ -94,17 +87,19 @@ class LinkLoop:
         self._ring_drops = 0
         self._thread = threading.Thread(target=self._run, name="links", daemon=True)
 
-    def connect(
-        self, a: int, b: int, *, delay_ms: float = 0, capacity_mbps: float = math.inf, tap_of_b: int = -1
-    ) -> None:
-        """Join two ends. Both are VLANs on the trunk, unless `b` is given a tap's file descriptor."""
-        shape = round(delay_ms * 1e6), 8000 / capacity_mbps, round(queue_ms(capacity_mbps) * 1e6)
+    def connect(self, a: int, b: int, *, tap_of_b: int = -1, one_queue: bool = False) -> None:
+        """Join two ends, with no delay or limit. Both are VLANs on the trunk, unless `b` is given a tap."""
         for end, peer, tap in (a, b, -1), (b, a, tap_of_b):
-            if self._library.links_add_end(self._links, end, peer, tap, *shape):
+            if self._library.links_add_end(self._links, end, peer, tap, a if one_queue else end):
                 raise ClusprError(f"cannot attach a host to the links: {os.strerror(ctypes.get_errno())}")
 
     def start(self) -> None:
         self._thread.start()
+
+    def set_shape(self, end: int, shape: LinkShape) -> None:
+        """For the frames that come from this end."""
+        times_ns = (round(min(ms * 1e6, 2**60)) for ms in (shape.delay_ms, shape.jitter_ms, shape.queue_ms))
+        self._library.links_shape(self._links, end, *times_ns, 8000 / shape.capacity_mbps, shape.loss_percent / 100)
 
     def set_down(self, end: int, down: bool) -> None:
         """Drop whatever comes from this end or is due to it."""
@@ -117,8 +112,8 @@ class LinkLoop:
     def counters(self) -> Counters:
         # The kernel resets its count on each read.
         self._ring_drops += struct.unpack("II", self._trunk.getsockopt(_SOL_PACKET, _PACKET_STATISTICS, 8))[1]
-        to_trunk, queue_drops, down_drops, own_drops = self._library.links_counters(self._links)[:4]
-        return Counters(to_trunk, queue_drops, down_drops, own_drops + self._ring_drops)
+        to_trunk, queue_drops, down_drops, loss_drops, own_drops = self._library.links_counters(self._links)[:5]
+        return Counters(to_trunk, queue_drops, down_drops, loss_drops, own_drops + self._ring_drops)
 
     def lateness(self) -> list[int]:
         """How many frames reached a host or an NF how late, in the bins of `lateness_bin_ms`."""
