@@ -56,7 +56,9 @@ def _start(options: argparse.Namespace) -> tuple[Port, Instance]:
     except OSError:
         raise ValueError(f"there is no interface {options.interface!r}") from None
     port = Port(options.interface, options.number)
-    instance = Instance(function, limits, options.rate_mbps, options.delay_ms, port.send)
+    instance = Instance(
+        function, limits, options.rate_mbps, options.delay_ms, function.start(options.number, port.send)
+    )
     if channel:
         start_new_thread(_obey, (channel, instance, port))
     return port, instance

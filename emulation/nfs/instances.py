@@ -37,8 +37,10 @@ class Instances:
         rate_scale: float,
         configs: Mapping[str, Path],
         directory: Path,
+        dilation: float = 1.0,
     ) -> None:
-        self._client, self._hosts, self._rate_scale, self._configs = client, hosts, rate_scale, configs
+        self._client, self._hosts, self._configs = client, hosts, configs
+        self._rate_factor, self._dilation = rate_scale / dilation, dilation
         self._directory = directory
         self.log_directory = directory / "logs"
         self.log_directory.mkdir()
@@ -130,8 +132,8 @@ class Instances:
             raise InputError(f"{instance.node} has no NF host")
         log = self.log_directory / f"{quote(instance.id, safe='')[:200]}.jsonl"
         arguments = [instance.type, f"--interface={INTERFACE}", f"--number={number}", f"--log={log}"]
-        arguments += [f"--rate-mbps={float(entry['rate_mbps']) * self._rate_scale}"]
-        arguments += [f"--delay-ms={float(entry['delay_ms'])}"]
+        arguments += [f"--rate-mbps={float(entry['rate_mbps']) * self._rate_factor}"]
+        arguments += [f"--delay-ms={float(entry['delay_ms']) * self._dilation}"]
         if instance.type in self._configs:
             arguments.append(f"--config={self._configs[instance.type]}")
         errors = self._directory / f"nf-{number}.log"

@@ -16,6 +16,8 @@ CHECKSUM_OFFSET = {TCP: 16, UDP: 6, ICMP: 2}
 
 
 class Nat(NetworkFunction):
+    rewrites_source = True
+
     def configure(self, settings: Settings) -> None:
         # (flow, position, protocol, public port) -> the private address and port. One table serves both directions.
         self.owners: Table[tuple[int, int]] = self.table()

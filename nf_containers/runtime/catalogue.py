@@ -1,14 +1,20 @@
-"""Finds network functions by file name: in functions/, and in the folders that CLUSPR_NF_PATH lists."""
+"""Finds network functions by file name: among the built-in ones, and in the folders that CLUSPR_NF_PATH lists."""
 
 import os
+import re
 import sys
+from functools import lru_cache
+from importlib import import_module
 from importlib.util import module_from_spec, spec_from_file_location
 
 from nf_containers.runtime.function import NetworkFunction
 from nf_containers.runtime.instance import Limits
-from nf_containers.runtime.settings import hint, read_settings
+from nf_containers.runtime.settings import hint
 
-__all__ = ["check_config", "nf_names"]
+_PACKAGE = os.path.dirname(os.path.dirname(__file__))
+_FUNCTIONS, _MANIFESTS = os.path.join(_PACKAGE, "functions"), os.path.join(_PACKAGE, "programs", "manifests")
+# A function's settings are in TOML too, and may lie in the same folder.
+_MANIFEST_KEY = re.compile(rb"^(\xef\xbb\xbf)?[ \t]*(mode|command|setup|image)[ \t]*=", re.MULTILINE)
 
 
 def nf_names() -> list[str]:
@@ -21,44 +27,75 @@ def check_config(name: str, path: str | os.PathLike[str] | None) -> None:
     load(name, path)
 
 
+def nf_traits(name: str) -> dict[str, bool]:
+    """What the controller must know of a type. Raises ValueError if there is no such type, or it cannot be loaded."""
+    function_class = _function_class(name)
+    # A user's own nat.py has its replies translated without saying so.
+    declared = any("rewrites_source" in vars(each) for each in function_class.__mro__ if each is not NetworkFunction)
+    rewrites_source = function_class.rewrites_source if declared else name == "nat"
+    return {"rewrites_source": bool(rewrites_source), "movable": bool(function_class.movable)}
+
+
 def load(name: str, config_path: str | os.PathLike[str] | None) -> tuple[NetworkFunction, Limits]:
     function_class = _function_class(name)
-    settings = read_settings(config_path)
+    settings = function_class.read_config(config_path)
     loaded = function_class(settings), Limits(settings)
     settings.reject_unknown_keys()
     return loaded
 
 
 def _files() -> dict[str, str]:
-    built_in = os.path.join(os.path.dirname(os.path.dirname(__file__)), "functions")
+    users_folders = filter(None, os.environ.get("CLUSPR_NF_PATH", "").split(os.pathsep))
     files = {}
-    for folder in built_in, *filter(None, os.environ.get("CLUSPR_NF_PATH", "").split(os.pathsep)):
+    for folder in *filter(os.path.isdir, (_MANIFESTS, _FUNCTIONS)), *users_folders:
         try:
-            entries = os.listdir(folder)
+            entries = [entry for entry in os.listdir(folder) if not entry.startswith(("_", "."))]
         except OSError as error:
             raise ValueError(f"cannot list {folder}, which CLUSPR_NF_PATH names: {error.strerror}") from None
-        for entry in entries:
-            if entry.endswith(".py") and not entry.startswith(("_", ".")):
-                files[entry.removesuffix(".py")] = os.path.join(folder, entry)
+        for name, suffix in map(os.path.splitext, entries):
+            path = os.path.join(folder, name + suffix)
+            if suffix == ".py" or (suffix == ".toml" and f"{name}.py" not in entries and _is_manifest(path)):
+                files[name] = path
     return files
+
+
+def _is_manifest(path: str) -> bool:
+    try:
+        with open(path, "rb") as file:
+            return bool(_MANIFEST_KEY.search(file.read().replace(b"\0", b"").lstrip(b"\xff\xfe")))  # UTF-16 too
+    except OSError:
+        return False
 
 
 def _function_class(name: str) -> type[NetworkFunction]:
     files = _files()
     if name not in files:
         raise ValueError(f"unknown NF type {name!r}{hint(name, files)}")
-    spec = spec_from_file_location(f"nf_containers.loaded.{name}", files[name])
+    if files[name].endswith(".toml"):
+        program: type[NetworkFunction] = import_module("nf_containers.programs").function_class(files[name])
+        return program
+    try:
+        status = os.stat(files[name])
+    except OSError as error:
+        raise ValueError(f"cannot load {files[name]}: {error.strerror}") from None
+    return _load_class(name, files[name], (status.st_mtime_ns, status.st_size))
+
+
+@lru_cache
+def _load_class(name: str, path: str, _version: tuple[int, int]) -> type[NetworkFunction]:
+    """A file is run once, unless it changes."""
+    spec = spec_from_file_location(f"nf_containers.loaded.{name}", path)
     assert spec and spec.loader
     module = sys.modules[spec.name] = module_from_spec(spec)
     try:
         spec.loader.exec_module(module)
     except Exception as error:
-        raise ValueError(f"cannot load {files[name]}: {type(error).__name__}: {error}") from error
+        raise ValueError(f"cannot load {path}: {type(error).__name__}: {error}") from error
     classes = [
         value
         for value in vars(module).values()
         if isinstance(value, type) and value.__module__ == spec.name and issubclass(value, NetworkFunction)
     ]
     if len(classes) != 1 or classes[0].process is NetworkFunction.process:
-        raise ValueError(f"{files[name]} must define exactly one subclass of NetworkFunction, with a process method")
+        raise ValueError(f"{path} must define exactly one subclass of NetworkFunction, with a process method")
     return classes[0]

@@ -1,15 +1,17 @@
 """What a network function is."""
 
+import os
 from collections import Counter
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, ClassVar
 
 from nf_containers.packets.packet import Packet
-from nf_containers.runtime.settings import Settings
+from nf_containers.runtime.settings import Settings, read_settings
 from nf_containers.runtime.table import Table
 
 # The frame to pass on; or None, to drop the packet; or a list of frames to send in its place.
 Verdict = bytes | list[bytes] | None
+Send = Callable[[bytes], object]
 
 # How long a shortcut stands before `process` sees the stream again. Idle timeouts are at least twice this.
 SHORTCUT_S = 30
@@ -36,6 +38,11 @@ class Shortcut:
 class NetworkFunction:
     """Subclass this once in a file. Override `process`, and `configure` if there are settings or state."""
 
+    # Whether it gives packets the flow's public address as their source, so that replies are addressed to that.
+    rewrites_source: ClassVar[bool] = False
+    # Whether another instance can carry on its flows. Not so if they depend on state that is kept outside its tables.
+    movable: ClassVar[bool] = True
+
     def __init__(self, settings: Settings) -> None:
         self.counters: Counter[str] = Counter()
         self._max_connections = settings.integer("max_connections", 16384, least=1)
@@ -44,8 +51,19 @@ class NetworkFunction:
         self._write_log: Callable[[str, Packet, dict[str, object]], None] | None = None
         self.configure(settings)
 
+    @classmethod
+    def read_config(cls, path: str | os.PathLike[str] | None) -> Settings:
+        return read_settings(path)
+
     def configure(self, settings: Settings) -> None:
         """Read settings and make tables. This also runs just to check a config file."""
+
+    def start(self, number: int, send: Send) -> Send:
+        """For a function that wraps a program: start it, and return what takes the frames that leave the queue.
+
+        `send` hands a frame back to the switch.
+        """
+        return send
 
     def process(self, packet: Packet) -> Verdict:
         raise NotImplementedError

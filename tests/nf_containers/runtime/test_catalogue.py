@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 
 from nf_containers import Packet
-from nf_containers.runtime.catalogue import check_config, nf_names
+from nf_containers.functions import nat
+from nf_containers.runtime.catalogue import check_config, nf_names, nf_traits
 from nf_containers.runtime.log import Log
 from tests.nf_containers.bench import Bench, pumped
 from tests.nf_containers.frames import udp
@@ -69,9 +70,26 @@ def test_the_manuals_configs_load():
 
 def test_the_manuals_new_function_is_found_and_works(folder):
     (folder / "sizecap.py").write_text(re.search(r"```python\n(.*?)```", MANUAL.read_text(), re.DOTALL)[1])
-    assert nf_names() == ["dpi", "firewall", "ids", "nat", "proxy", "sizecap"]
+    assert {"dpi", "firewall", "ids", "nat", "proxy", "sizecap"} <= set(nf_names())
     bench, output = pumped("sizecap", [udp(b"12345"), udp(b"1234"), udp(b"1234")], "max_payload_bytes = 4")
     assert (output, bench.counters["too_large"]) == ([udp(b"1234")] * 2, 1)
+
+
+def test_a_function_declares_its_traits(folder):
+    passes = "from nf_containers import *\nclass Own(NetworkFunction):\n    def process(self, packet): pass\n"
+    (folder / "mynat.py").write_text(Path(nat.__file__).read_text())
+    (folder / "pinned.py").write_text(passes + "    movable = False")
+    (folder / "nat.py").write_text(passes)
+    assert nf_traits("firewall") == {"rewrites_source": False, "movable": True}
+    assert nf_traits("pinned") == {"rewrites_source": False, "movable": False}
+    assert nf_traits("mynat") == nf_traits("nat") == {"rewrites_source": True, "movable": True}
+
+
+def test_settings_kept_beside_functions_are_not_taken_for_manifests(folder):
+    (folder / "firewall.toml").write_text(RULE)
+    (folder / "router.toml").write_text("mode = 'router'")
+    assert Bench("firewall")(udp()) == [udp()]
+    assert "router" in nf_names()
 
 
 @pytest.mark.parametrize(("source", "message"), [("x = (", "cannot load .*SyntaxError"), ("x = 1", "exactly one")])
