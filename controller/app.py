@@ -12,7 +12,7 @@ from cluspr.errors import ClusprError
 from controller.api.server import serve
 from controller.engine.process import EngineProcess
 from controller.logic import Controller
-from controller.messages import Disconnect, SwitchMessage
+from controller.network.messages import Disconnect, SwitchMessage
 from controller.openflow import framework
 from controller.openflow.channel import Channel, is_probe, is_up, ofp
 from controller.service import Service

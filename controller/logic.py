@@ -6,7 +6,8 @@ from dataclasses import replace
 
 from cluspr.errors import ClusprError
 from controller.coordinator import Coordinator
-from controller.messages import Decide, Decision, Message, Outage, Setup
+from controller.messages import Decide, Decision, Message, Setup
+from controller.network.outage import Outage
 from controller.state.records import ConflictError, Saved
 from controller.state.store import Store
 from controller.steering.rules import Key, Rule

@@ -5,37 +5,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from cluspr.model import Flow, Instance, Link, NFType, Node, Route
-from controller.steering.rules import Key, Rule
-
-
-@dataclass(frozen=True, slots=True)
-class ReadTable:
-    """Answered with every rule that the switch holds."""
-
-    dpid: int
-
-
-@dataclass(frozen=True, slots=True)
-class UpdateTable:
-    """Answered, once the switch has done all of it, with the rules that it refused."""
-
-    dpid: int
-    remove: tuple[Key, ...]
-    add: tuple[Rule, ...]
-
-
-@dataclass(frozen=True, slots=True)
-class SendProbes:
-    """With `confirm`, answered once the switch has sent them."""
-
-    dpid: int
-    ports: tuple[int, ...]
-    confirm: bool
-
-
-@dataclass(frozen=True, slots=True)
-class Disconnect:
-    dpid: int
+from controller.network.messages import SwitchMessage
+from controller.network.outage import Outage
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,15 +26,6 @@ class Setup:
     def has_network_of(self, other: "Setup") -> bool:
         """Whether the two differ in their algorithm at most."""
         return self == replace(other, algorithm=self.algorithm, options=self.options, slot_s=self.slot_s)
-
-
-@dataclass(frozen=True, slots=True)
-class Outage:
-    """`barred` nodes work, but get no new instance: one could not be kept running there."""
-
-    links: frozenset[tuple[str, str]] = frozenset()
-    nodes: frozenset[str] = frozenset()
-    barred: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True, slots=True)
@@ -87,5 +49,4 @@ class Decision:
     error: str | None = None
 
 
-SwitchMessage = ReadTable | UpdateTable | SendProbes | Disconnect
 Message = SwitchMessage | Decide

@@ -10,7 +10,8 @@ from contextlib import contextmanager
 
 from controller.engine.process import EngineProcess
 from controller.logic import Controller
-from controller.messages import Decide, SwitchMessage
+from controller.messages import Decide
+from controller.network.messages import SwitchMessage
 from controller.state.store import StoreError
 
 _log = logging.getLogger("controller")

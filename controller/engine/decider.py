@@ -6,8 +6,8 @@ from cluspr.algorithms import online_algorithm, takes_option
 from cluspr.allocation import Allocation
 from cluspr.engine import Engine, OnlineAlgorithm
 from cluspr.network import Network
-from controller.messages import Decide, Decision, Outage, Setup
-from controller.network.fabric import working_network
+from controller.messages import Decide, Decision, Setup
+from controller.network.outage import Outage, working_network
 
 # The paper's slots last 40 s, which nobody wants to wait for at a terminal.
 LIVE_SLOT_S = 0.1

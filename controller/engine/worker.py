@@ -13,7 +13,8 @@ from typing import Any
 from cluspr.errors import InputError
 from cluspr.model import Flow, Instance, Route
 from controller.engine.decider import Decider, live_algorithm
-from controller.messages import Decide, Decision, Outage, Setup
+from controller.messages import Decide, Decision, Setup
+from controller.network.outage import Outage
 
 # How long rules get the processor to themselves before an algorithm's background work starts.
 _QUIET_S = 0.05

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Collection, Iterable
 
-from cluspr.model import Node
 from cluspr.network import Network
 from cluspr.wiring import Wiring
-from controller.messages import Outage, Setup, SwitchMessage
+from controller.messages import Setup
+from controller.network.messages import SwitchMessage
+from controller.network.outage import Outage, working_network
 from controller.network.probes import Ends, Prober
 from controller.network.switch_tables import Switch
 from controller.steering.program import Placed
@@ -17,13 +18,6 @@ RECONNECT_GRACE_S = 3
 FIRST_CONNECT_GRACE_S = 15
 BARRED_S = 30
 _READS_AT_ONCE = 8  # parsing every switch's tables in one go would keep echo requests waiting
-
-
-def working_network(intact: Network, outage: Outage) -> Network:
-    if outage == Outage():
-        return intact
-    network = intact.without(outage.links, outage.nodes)
-    return Network([Node(n.id, n.role) if n.id in outage.barred else n for n in network.nodes], network.links)
 
 
 class Fabric:

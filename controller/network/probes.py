@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from cluspr.model import Link
 from cluspr.wiring import Wiring
-from controller.messages import SendProbes
+from controller.network.messages import SendProbes
 
 Ends = tuple[str, str]
 

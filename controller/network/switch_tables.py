@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from itertools import islice
 
-from controller.messages import Disconnect, ReadTable, SwitchMessage, UpdateTable
+from controller.network.messages import Disconnect, ReadTable, SwitchMessage, UpdateTable
 from controller.steering.rules import Key, Rule
 
 _BATCH_RULES = 400

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-from controller.messages import ReadTable, SendProbes, UpdateTable
+from controller.network.messages import ReadTable, SendProbes, UpdateTable
 from controller.openflow import framework
 from controller.openflow.encoding import ALL_METADATA, can_encode, flow_mod
 from controller.steering.rules import CONTROLLER_PORT, Key, Rule

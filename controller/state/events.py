@@ -5,7 +5,7 @@ import time
 from collections import Counter, deque
 from collections.abc import Sequence
 
-from controller.messages import Outage
+from controller.network.outage import Outage
 from controller.state.records import Bookkeeping, Event
 from controller.state.store import Store
 

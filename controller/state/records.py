@@ -6,7 +6,8 @@ from typing import Literal
 
 from cluspr.errors import CapacityError, InputError
 from cluspr.model import Flow, Instance
-from controller.messages import Outage, Setup
+from controller.messages import Setup
+from controller.network.outage import Outage
 from controller.steering.classifier import Classifier
 from controller.steering.program import Program
 from controller.steering.rules import MAX_NUMBER

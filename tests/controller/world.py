@@ -5,7 +5,8 @@ from controller.api.requests import FlowRequest, Plan
 from controller.engine.decider import Decider
 from controller.flows.nf_processes import Report
 from controller.logic import Controller
-from controller.messages import Decide, Disconnect, ReadTable, SendProbes, Setup
+from controller.messages import Decide, Setup
+from controller.network.messages import Disconnect, ReadTable, SendProbes
 from controller.state.store import Store
 from controller.steering.standing import PROBE_OUT
 from tests.controller.tables import DataPlane, Packet

@@ -9,8 +9,8 @@ from cluspr.errors import CapacityError
 from cluspr.model import Link
 from controller.coordinator import RETRY_UNSERVED_S
 from controller.flows.nf_processes import START_TIMEOUT_S
-from controller.messages import SendProbes
 from controller.network.fabric import BARRED_S, FIRST_CONNECT_GRACE_S, RECONNECT_GRACE_S
+from controller.network.messages import SendProbes
 from controller.state.records import ConflictError, next_number
 from controller.steering.rules import MAX_NUMBER, Table
 from tests.controller.networks import planned, request, square
