@@ -19,12 +19,12 @@ import psutil
 from cluspr.formats import load_measurements, load_network, load_plan, save
 from cluspr.measurements import FlowMeasurement, Measurements, summarise
 from cluspr.workloads import generate
+from emulation.emulator import Settings, running_emulator
 from emulation.measure.all_at_once import deploy, measure
 from emulation.network.datapaths.stock import StockDatapath
 from emulation.network.datapaths.userspace import UserspaceDatapath
 from emulation.system.containment import contain
 from emulation.system.prerequisites import require_root
-from emulation.testbed import Settings, running_testbed
 
 
 class WithoutXdp(UserspaceDatapath):
@@ -91,11 +91,11 @@ def wiring(options: argparse.Namespace) -> None:
     flows = [replace(flow, chain=(), rate_mbps=1) for flow in scenario.flows]
     errors_ms = {}
     for datapath in StockDatapath, WithoutXdp, UserspaceDatapath:
-        with running_testbed(scenario, Settings(datapath=datapath)) as testbed:
-            deploy(testbed, flows)
+        with running_emulator(scenario, Settings(datapath=datapath)) as emulator:
+            deploy(emulator, flows)
             for load_mbps in options.loads:
                 loaded = [replace(flow, rate_mbps=load_mbps / len(flows)) for flow in flows]
-                measurements = measure(testbed, loaded, options.duration)
+                measurements = measure(emulator, loaded, options.duration)
                 measured = list(measurements.flows)
                 if datapath is StockDatapath:
                     measured = [replace(flow, planned_delay_ms=0) for flow in measured]

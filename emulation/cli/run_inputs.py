@@ -11,8 +11,8 @@ from cluspr.errors import InputError, unknown
 from cluspr.formats import load_scenario
 from cluspr.model import Scenario
 from cluspr.workloads import generate
+from emulation.emulator import MAX_FLOWS
 from emulation.measure.scaling import affordable_rate_scale, default_time_scale
-from emulation.testbed import MAX_FLOWS
 from nf_containers.runtime.catalogue import check_config, nf_names
 
 _DEFAULT_FLOWS = 30

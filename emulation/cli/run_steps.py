@@ -17,11 +17,11 @@ from emulation.cli.run_inputs import Contender, Job
 from emulation.cli.terminal import Terminal
 from emulation.debug.actions import perform
 from emulation.debug.control_socket import ControlServer
+from emulation.emulator import Emulator, Settings, running_emulator
 from emulation.measure.all_at_once import deploy, measure
 from emulation.measure.replay import Replay
 from emulation.measure.results import Results
 from emulation.measure.scaling import require_memory
-from emulation.testbed import Settings, Testbed, running_testbed
 
 _DEFAULT_DURATION_S = 10.0
 
@@ -53,24 +53,24 @@ def run_job(
     with closing(ControlServer(name)) as control, closing(Terminal()) as terminal:
         terminal.notes(job.notes)
         plans = {each.algorithm: _plan(job, each, terminal) for each in job.contenders if not each.online}
-        with running_testbed(job.scenario, settings, terminal.step) as testbed:
-            control.perform = partial(perform, testbed)
-            terminal.step(f"The network is up. Live map: {testbed.client.url}/")
-            terminal.notes(testbed.datapath.notes)
+        with running_emulator(job.scenario, settings, terminal.step) as emulator:
+            control.perform = partial(perform, emulator)
+            terminal.step(f"The network is up. Live map: {emulator.client.url}/")
+            terminal.notes(emulator.datapath.notes)
             for position, contender in enumerate(job.contenders):
                 if position:
-                    testbed.use_algorithm(*_controller_algorithm(contender))
-                plan, measurements = _run(testbed, job, contender, plans.get(contender.algorithm), terminal)
-                terminal.notes(note for note in measurements.notes if note not in testbed.datapath.notes)
+                    emulator.use_algorithm(*_controller_algorithm(contender))
+                plan, measurements = _run(emulator, job, contender, plans.get(contender.algorithm), terminal)
+                terminal.notes(note for note in measurements.notes if note not in emulator.datapath.notes)
                 measurements = replace(measurements, notes=job.notes + measurements.notes)
-                folder = results.add(plan, measurements, testbed.instances.log_directory, len(job.contenders) > 1)
+                folder = results.add(plan, measurements, emulator.instances.log_directory, len(job.contenders) > 1)
                 terminal.results(job.scenario, plan, measurements)
             terminal.step("Writing the report")
             terminal.step(f"Results: {results.write_report()} and the JSON files beside it")
             if hold:
                 terminal.close()
-                hold_open(testbed)
-                results.copy_logs(testbed.instances.log_directory, folder)
+                hold_open(emulator)
+                results.copy_logs(emulator.instances.log_directory, folder)
             terminal.step("Taking the network down")
     _require_measurements(results.runs)
 
@@ -93,17 +93,17 @@ def _plan(job: Job, contender: Contender, terminal: Terminal) -> Plan:
 
 
 def _run(
-    testbed: Testbed, job: Job, contender: Contender, plan: Plan | None, terminal: Terminal
+    emulator: Emulator, job: Job, contender: Contender, plan: Plan | None, terminal: Terminal
 ) -> tuple[Plan, Measurements]:
     flows = job.scenario.flows
     if job.time_scale is not None:
         terminal.step(f"Replaying {len(flows)} flows through {contender.algorithm}")
-        return Replay(testbed, job.time_scale, job.duration_s).run(contender.algorithm, terminal.status)
+        return Replay(emulator, job.time_scale, job.duration_s).run(contender.algorithm, terminal.status)
     terminal.step(f"Submitting {len(flows)} flows ({contender.algorithm})")
-    plan = deploy(testbed, flows, plan)
+    plan = deploy(emulator, flows, plan)
     kinds = ", ".join(f"{count} {kind}" for kind, count in sorted(Counter(i.type for i in plan.instances).items()))
     terminal.step(f"{len(plan.flows)} flows are active on {len(plan.instances)} NF processes ({kinds or 'none'})")
-    return plan, measure(testbed, flows, job.duration_s or _DEFAULT_DURATION_S, terminal.step)
+    return plan, measure(emulator, flows, job.duration_s or _DEFAULT_DURATION_S, terminal.step)
 
 
 def _require_measurements(runs: list[tuple[Plan, Measurements]]) -> None:

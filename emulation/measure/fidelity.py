@@ -9,9 +9,9 @@ from itertools import accumulate
 from pathlib import Path
 
 from cluspr.measurements import Fidelity, FlowMeasurement, summarise
+from emulation.emulator import Emulator
 from emulation.network.links.loop import lateness_bin_ms
 from emulation.nfs.instances import RunningInstance
-from emulation.testbed import Testbed
 
 # Past any of these, a run's delays say more about the machine than about the plan.
 _MAX_LATENESS_P99_MS = 2.0
@@ -81,16 +81,16 @@ def judge(
 class Meter:
     """Counts from the moment it is made."""
 
-    def __init__(self, testbed: Testbed) -> None:
-        self._testbed = testbed
+    def __init__(self, emulator: Emulator) -> None:
+        self._emulator = emulator
         self._drops = self._drops_so_far()
-        self._lateness = testbed.datapath.lateness()
-        self._last_event = max((event["number"] for event in testbed.client.events()["events"]), default=0)
+        self._lateness = emulator.datapath.lateness()
+        self._last_event = max((event["number"] for event in emulator.client.events()["events"]), default=0)
         self._cpu = _cpu_ticks()
 
     def failure_notes(self) -> tuple[str, ...]:
         """After a failure, flows may have left the routes that they are measured against."""
-        events = self._testbed.client.events(after=self._last_event)["events"]
+        events = self._emulator.client.events(after=self._last_event)["events"]
         if not events:
             return ()
         return (f"The controller handled {len(events)} failures or repairs in this run. First: {events[0]['message']}",)
@@ -103,17 +103,17 @@ class Meter:
         return ProcessorUse(round(busy / total, 3), stolen * 1000 / os.sysconf("SC_CLK_TCK")) if total else None
 
     def lateness(self) -> list[int] | None:
-        now = self._testbed.datapath.lateness()
+        now = self._emulator.datapath.lateness()
         return [a - b for a, b in zip(now, self._lateness, strict=True)] if now and self._lateness else None
 
     def losses(self, lost: int) -> dict[str, int]:
         return attribute(lost, self._drops_so_far() - self._drops if lost else Counter())
 
     def _drops_so_far(self) -> Counter[str]:
-        drops = self._testbed.datapath.drops()
-        drops["no_rule"] += self._testbed.datapath.unmatched_packets()
-        drops["emulator"] += self._testbed.datapath.overflowed_receivers()
-        for running in self._testbed.instances.with_stats():
+        drops = self._emulator.datapath.drops()
+        drops["no_rule"] += self._emulator.datapath.unmatched_packets()
+        drops["emulator"] += self._emulator.datapath.overflowed_receivers()
+        for running in self._emulator.instances.with_stats():
             drops["emulator"] += running.nf.stats["socket_drops"]
             for record in running.nf.stats["flows"]:
                 drops.update(nf_queue=record["queue_drops"], nf_verdict=record["verdict_drops"])

@@ -10,12 +10,12 @@ from typing import Any
 from cluspr.errors import ClusprError
 from cluspr.measurements import Measurements
 from cluspr.model import Flow, Instance, Plan, Rejection, Route
+from emulation.emulator import Emulator
 from emulation.measure.all_at_once import Outcome, assemble
 from emulation.measure.fidelity import Meter
 from emulation.measure.iperf import REPORT_WAIT_S, Stream
 from emulation.system.containment import end_processes
 from emulation.system.scheduling import processors_awake
-from emulation.testbed import Testbed
 
 _TICK_S = 0.05
 _FEWEST_PACKETS = 3  # a flow too brief to send these stays a little longer
@@ -42,9 +42,9 @@ class Replay:
     The controller therefore held its resources for at least as long as the plan says.
     """
 
-    def __init__(self, testbed: Testbed, time_scale: float, limit_s: float | None = None) -> None:
-        self._testbed, self._time_scale, self._limit_s = testbed, time_scale, limit_s
-        self._flows = {flow.id: flow for flow in testbed.scenario.flows}
+    def __init__(self, emulator: Emulator, time_scale: float, limit_s: float | None = None) -> None:
+        self._emulator, self._time_scale, self._limit_s = emulator, time_scale, limit_s
+        self._flows = {flow.id: flow for flow in emulator.scenario.flows}
         self._waiting = deque(sorted(self._flows.values(), key=lambda flow: flow.arrival_s or 0))
         self._submitted: list[Future[dict[str, dict[str, Any]]]] = []
         self._removals: list[Future[Any]] = []
@@ -62,13 +62,13 @@ class Replay:
         try:
             while self._waiting or self._submitted or self._stays:
                 if arrivals := self._arrivals():
-                    self._submitted.append(requests.submit(self._testbed.add_flows, arrivals))
+                    self._submitted.append(requests.submit(self._emulator.add_flows, arrivals))
                 leaving = self._take_decisions() + self._advance()
                 if leaving:
-                    self._removals.append(requests.submit(self._testbed.client.remove_flows, leaving))
+                    self._removals.append(requests.submit(self._emulator.client.remove_flows, leaving))
                 show(
                     f"Replaying: {self._now_s() / self._time_scale:.0f} s of the scenario, {len(self._stays)} flows "
-                    f"on {len(self._testbed.instances.running())} instances, {len(self._waiting)} still to come"
+                    f"on {len(self._emulator.instances.running())} instances, {len(self._waiting)} still to come"
                 )
                 time.sleep(_TICK_S)
             for removal in self._removals:
@@ -76,7 +76,7 @@ class Replay:
         finally:
             requests.shutdown(wait=False, cancel_futures=True)
             end_processes(process for stay in self._stays for process in stay.stream.processes)
-        measurements = assemble(self._testbed, self._outcomes, meter, round(self._now_s(), 1), meter.processor_use())
+        measurements = assemble(self._emulator, self._outcomes, meter, round(self._now_s(), 1), meter.processor_use())
         plan = Plan(algorithm, self._instances(), tuple(self._routes), tuple(self._rejected))
         return plan, replace(measurements, time_scale=self._time_scale, notes=(*measurements.notes, *self._lag_notes()))
 
@@ -112,7 +112,7 @@ class Replay:
         return refused
 
     def _start(self, flow: Flow, decision: dict[str, Any]) -> None:
-        now_s, stream = self._now_s(), self._testbed.stream(flow)
+        now_s, stream = self._now_s(), self._emulator.stream(flow)
         sending_s = (flow.duration_s or 0) * self._time_scale
         if self._limit_s is not None:
             sending_s = min(sending_s, self._limit_s - now_s)
@@ -142,7 +142,7 @@ class Replay:
         return finished
 
     def _instances(self) -> tuple[Instance, ...]:
-        ran = {running.instance.id: running.instance for running in self._testbed.instances.with_stats()}
+        ran = {running.instance.id: running.instance for running in self._emulator.instances.with_stats()}
         return lifetimes(self._routes, self._flows, ran)
 
 
