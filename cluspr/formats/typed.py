@@ -22,7 +22,7 @@ def read_dataclass(kind: type[Value], document: dict[str, Any]) -> Value:
 
     try:
         given = {key: value for key, value in document.items() if value is not None}
-        return cast(Value, _adapter(kind).validate_python((given,))[0])
+        return cast(Value, _adapter(cast(type, kind)).validate_python((given,))[0])
     except ValidationError as error:
         first = error.errors(include_url=False)[0]
         _, *field = first["loc"]

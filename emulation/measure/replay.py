@@ -55,7 +55,7 @@ class Replay:
 
     @processors_awake()
     def run(self, algorithm: str, show: Callable[[str], None] = lambda _: None) -> tuple[Plan, Measurements]:
-        meter = Meter(self._testbed)
+        meter = Meter(self._emulator)
         self._began = time.monotonic()
         # Requests wait for slots and instances, which must not hold up the other flows.
         requests = ThreadPoolExecutor(16)
