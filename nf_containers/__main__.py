@@ -12,6 +12,7 @@ from functools import partial
 
 from nf_containers.runtime.catalogue import load
 from nf_containers.runtime.control import answer_until_closed
+from nf_containers.runtime.function import ProgramFunction, Send
 from nf_containers.runtime.instance import Instance
 from nf_containers.runtime.log import Log
 from nf_containers.runtime.port import Port
@@ -56,9 +57,11 @@ def _start(options: argparse.Namespace) -> tuple[Port, Instance]:
     except OSError:
         raise ValueError(f"there is no interface {options.interface!r}") from None
     port = Port(options.interface, options.number)
-    instance = Instance(
-        function, limits, options.rate_mbps, options.delay_ms, function.start(options.number, port.send)
-    )
+    send: Send = port.send
+    if isinstance(function, ProgramFunction):
+        function.rate_mbps, function.limits = options.rate_mbps, limits
+        send = function.start(options.number, send)
+    instance = Instance(function, limits, options.rate_mbps, options.delay_ms, send)
     if channel:
         start_new_thread(_obey, (channel, instance, port))
     return port, instance

@@ -153,7 +153,7 @@ class Instances:
             states |= {key: ("failed", reason) for key, reason in self._refused.copy().items()}
             with suppress(ClusprError):
                 self._client.report_instances(
-                    {"number": number, "attempt": attempt, "state": state} | ({"reason": why[:200]} if why else {})
+                    {"number": number, "attempt": attempt, "state": state} | ({"reason": why[-2000:]} if why else {})
                     for (number, attempt), (state, why) in states.items()
                     if state != "starting"
                 )

@@ -78,7 +78,7 @@ class NFProcess:
                     prioritise_nf(self.process.pid)
                     self.state = "ready"
                     self._on_change()
-        self.reason = self.reason or last_lines(self._errors, 1) or "its process ended"
+        self.reason = self.reason or last_lines(self._errors, 8) or "its process ended"
         self.state = "failed"
         self._answers.put(None)
         self._on_change()

@@ -4,15 +4,13 @@ from struct import pack
 from zlib import crc32
 
 from nf_containers import ICMP, TCP, UDP, NetworkFunction, Packet, Settings, Shortcut, Table, Verdict
-from nf_containers.packets.packet import ECHO_REPLY, ECHO_REQUEST, IP_AT, dotted
+from nf_containers.packets.packet import ECHO_REPLY, ECHO_REQUEST, dotted
+from nf_containers.packets.translation import rewrite
 
 PUBLIC_NETWORK = 100 << 24 | 64 << 16
 FIRST_PORT, PORT_COUNT = 1024, 65536 - 1024
 # A port that is taken is followed by others at a stride that shares no factor with PORT_COUNT.
 ATTEMPTS, STRIDE = 32, 4099
-
-IP_CHECKSUM_AT, SRC_AT, DST_AT = IP_AT + 10, IP_AT + 12, IP_AT + 16
-CHECKSUM_OFFSET = {TCP: 16, UDP: 6, ICMP: 2}
 
 
 class Nat(NetworkFunction):
@@ -72,30 +70,3 @@ def is_translatable(packet: Packet) -> bool:
     if packet.fragment_offset:
         return packet.src_port != 0
     return packet.frame[packet.transport_at] == (ECHO_REPLY if packet.is_reply else ECHO_REQUEST)
-
-
-def rewrite(packet: Packet, address: int, port: int) -> bytes:
-    """Replace a forward packet's source or a reply's destination. A checksum that was wrong stays wrong."""
-    frame = bytearray(packet.frame)
-    old_address, old_port = (packet.dst, packet.dst_port) if packet.is_reply else (packet.src, packet.src_port)
-    # A checksum is minus the sum of its 16-bit words modulo 0xFFFF, in which an address equals its two halves' sum.
-    ip_change, port_change = old_address - address, old_port - port
-    address_at = DST_AT if packet.is_reply else SRC_AT
-    frame[address_at : address_at + 4] = address.to_bytes(4)
-    adjust(frame, IP_CHECKSUM_AT, ip_change)
-    if not packet.fragment_offset:
-        port_at = packet.transport_at + (4 if packet.protocol == ICMP else 2 * packet.is_reply)
-        frame[port_at : port_at + 2] = port.to_bytes(2)
-        checksum_at = packet.transport_at + CHECKSUM_OFFSET[packet.protocol]
-        if packet.protocol == TCP:
-            adjust(frame, checksum_at, ip_change + port_change)
-        elif packet.protocol == ICMP:  # Its checksum does not cover the addresses.
-            adjust(frame, checksum_at, port_change)
-        elif any(frame[checksum_at : checksum_at + 2]):  # In UDP, 0 means no checksum, and zero is written 0xFFFF.
-            adjust(frame, checksum_at, ip_change + port_change, zero=0xFFFF)
-    return bytes(frame)
-
-
-def adjust(frame: bytearray, checksum_at: int, change: int, zero: int = 0) -> None:
-    checksum = (int.from_bytes(frame[checksum_at : checksum_at + 2]) + change) % 0xFFFF
-    frame[checksum_at : checksum_at + 2] = (checksum or zero).to_bytes(2)

@@ -4,12 +4,14 @@ The source MAC is 06:SD:II:II:FF:FF, where SD is the position in the chain * 2 +
 instance's number and FF:FF is the flow's. The destination MAC belongs to the controller.
 """
 
+from collections import namedtuple
 from struct import Struct
 
 ICMP, TCP, UDP = 1, 6, 17
 PROTOCOL_NAMES = {ICMP: "icmp", TCP: "tcp", UDP: "udp"}
 FIN, SYN, RST, PSH, ACK = 0x01, 0x02, 0x04, 0x08, 0x10
 ECHO_REPLY, ECHO_REQUEST = 0, 8
+ICMP_ERRORS = 3, 11, 12  # destination unreachable, time exceeded, parameter problem
 
 TAG_PREFIX = 0x06
 STAGE_AT = 7
@@ -20,6 +22,10 @@ _MORE_FRAGMENTS, _FRAGMENT_OFFSET = 0x2000, 0x1FFF
 _read_ip = Struct("!7xB2xHHBxH2xHxB2xII").unpack_from
 _read_tcp = Struct("!HHIIBBH").unpack_from
 _read_udp = Struct("!HHH").unpack_from
+_read_quoted_ip = Struct("!B5xHxB2xII").unpack_from
+
+# The packet that an ICMP error is about. `transport_at` is an offset in the error's frame.
+Quoted = namedtuple("Quoted", "protocol src src_port dst dst_port transport_at")
 
 
 class MalformedError(ValueError):
@@ -93,6 +99,31 @@ class Packet:
         if self.is_reply:
             return self.flow, self.position, self.protocol, self.dst, self.dst_port, self.src, self.src_port
         return self.flow, self.position, self.protocol, self.src, self.src_port, self.dst, self.dst_port
+
+    @property
+    def quoted(self) -> Quoted | None:
+        """For an ICMP error, the TCP, UDP or echo packet that caused it, which had travelled the other way."""
+        frame, at = self.frame, self.payload_at
+        if self.protocol != ICMP or self.is_fragment or frame[self.transport_at] not in ICMP_ERRORS:
+            return None
+        if self.end < at + 28 or not 0x45 <= frame[at] <= 0x4F:
+            return None
+        version_and_words, fragment, protocol, src, dst = _read_quoted_ip(frame, at)
+        at += (version_and_words & 15) * 4
+        if self.end < at + 8 or fragment & _FRAGMENT_OFFSET or src != self.dst:
+            return None
+        src_port, dst_port, identifier = _read_udp(frame, at)
+        if protocol == ICMP and frame[at] in (ECHO_REQUEST, ECHO_REPLY):
+            return Quoted(protocol, src, identifier, dst, identifier, at)
+        return Quoted(protocol, src, src_port, dst, dst_port, at) if protocol in (TCP, UDP) else None
+
+    @property
+    def related_connection(self) -> tuple[int, ...] | None:
+        """For an ICMP error, the `connection` of the packet that caused it."""
+        if not (quoted := self.quoted):
+            return None
+        ends = quoted[1:5] if self.is_reply else quoted[3:5] + quoted[1:3]
+        return self.flow, self.position, quoted.protocol, *ends
 
     def describe(self) -> dict[str, object]:
         return {

@@ -7,9 +7,8 @@ from functools import lru_cache
 from importlib import import_module
 from importlib.util import module_from_spec, spec_from_file_location
 
-from nf_containers.runtime.function import NetworkFunction
-from nf_containers.runtime.instance import Limits
-from nf_containers.runtime.settings import hint
+from nf_containers.runtime.function import NetworkFunction, ProgramFunction
+from nf_containers.runtime.settings import Limits, hint, read_settings
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 _FUNCTIONS, _MANIFESTS = os.path.join(_PACKAGE, "functions"), os.path.join(_PACKAGE, "programs", "manifests")
@@ -38,7 +37,8 @@ def nf_traits(name: str) -> dict[str, bool]:
 
 def load(name: str, config_path: str | os.PathLike[str] | None) -> tuple[NetworkFunction, Limits]:
     function_class = _function_class(name)
-    settings = function_class.read_config(config_path)
+    read = function_class.read_config if issubclass(function_class, ProgramFunction) else read_settings
+    settings = read(config_path)
     loaded = function_class(settings), Limits(settings)
     settings.reject_unknown_keys()
     return loaded

@@ -25,7 +25,7 @@ def _answer(line: bytes, instance: Instance, port: Port) -> dict[str, object] | 
     except (ValueError, LookupError, TypeError, RecursionError):
         ask = None
     if ask == "stats":
-        return {"event": "stats", **instance.stats(), "socket_drops": port.drops()}
+        return {"event": "stats", **instance.stats(port.drops())}
     if ask == "ping":
         return {"event": "pong"} if _makes_progress(instance) else None
     return {"event": "error", "reason": 'expected {"ask": "ping"} or {"ask": "stats"}'}

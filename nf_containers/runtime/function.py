@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, ClassVar
 
 from nf_containers.packets.packet import Packet
-from nf_containers.runtime.settings import Settings, read_settings
+from nf_containers.runtime.settings import Limits, Settings, read_settings
 from nf_containers.runtime.table import Table
 
 # The frame to pass on; or None, to drop the packet; or a list of frames to send in its place.
@@ -48,22 +48,11 @@ class NetworkFunction:
         self._max_connections = settings.integer("max_connections", 16384, least=1)
         self._idle_timeout_s = settings.integer("idle_timeout_s", 600, least=2 * SHORTCUT_S)
         self._tables: list[Table[Any]] = []
-        self._write_log: Callable[[str, Packet, dict[str, object]], None] | None = None
+        self._write_log: Callable[[str, Packet | None, dict[str, object]], None] | None = None
         self.configure(settings)
-
-    @classmethod
-    def read_config(cls, path: str | os.PathLike[str] | None) -> Settings:
-        return read_settings(path)
 
     def configure(self, settings: Settings) -> None:
         """Read settings and make tables. This also runs just to check a config file."""
-
-    def start(self, number: int, send: Send) -> Send:
-        """For a function that wraps a program: start it, and return what takes the frames that leave the queue.
-
-        `send` hands a frame back to the switch.
-        """
-        return send
 
     def process(self, packet: Packet) -> Verdict:
         raise NotImplementedError
@@ -80,11 +69,11 @@ class NetworkFunction:
         self._tables.append(Table(self._max_connections, self._idle_timeout_s))
         return self._tables[-1]
 
-    def log(self, event: str, packet: Packet, /, **details: object) -> None:
+    def log(self, event: str, packet: Packet | None, /, **details: object) -> None:
         if self._write_log:
             self._write_log(event, packet, details)
 
-    def log_to(self, write: Callable[[str, Packet, dict[str, object]], None]) -> None:
+    def log_to(self, write: Callable[[str, Packet | None, dict[str, object]], None]) -> None:
         self._write_log = write
 
     def read_counters(self) -> dict[str, int]:
@@ -92,3 +81,25 @@ class NetworkFunction:
             "table_entries": sum(map(len, self._tables)),
             "table_evictions": sum(table.evictions for table in self._tables),
         }
+
+
+class ProgramFunction(NetworkFunction):
+    """Stands in front of a real program. Frames that it passes go through the queue and then to the program."""
+
+    # Both are set before `start`.
+    rate_mbps: float
+    limits: Limits
+
+    @classmethod
+    def read_config(cls, path: str | os.PathLike[str] | None) -> Settings:
+        return read_settings(path)
+
+    def start(self, number: int, send: Send) -> Send:
+        """Start the program, and return what hands it a frame. `send` hands a frame back to the switch."""
+        raise NotImplementedError
+
+    def amend_stats(self, stats: dict[str, Any]) -> None:
+        """Add what the program has counted."""
+
+    def forget(self, flow: int) -> None:
+        """The flow has left this instance. Called from another thread."""

@@ -5,24 +5,15 @@ from collections.abc import Callable
 
 from nf_containers.packets.packet import IP_AT, STAGE_AT, MalformedError, Packet
 from nf_containers.runtime.fastpath import FastPath
-from nf_containers.runtime.function import NetworkFunction, Verdict
+from nf_containers.runtime.function import NetworkFunction, ProgramFunction, Verdict
 from nf_containers.runtime.records import Record, Records
-from nf_containers.runtime.settings import Settings
+from nf_containers.runtime.settings import Limits
 from nf_containers.runtime.table import Table
 
 _COUNTERS = (
     "packets", "bytes", "fast_packets", "queue_drops", "verdict_drops", "malformed", "errors", "send_drops",
     "log_lines_lost",
 )  # fmt: skip
-
-
-class Limits:
-    """The settings that every type shares and the runtime enforces."""
-
-    def __init__(self, settings: Settings) -> None:
-        self.burst_bytes = settings.integer("burst_bytes", 65536)
-        self.queue_bytes = settings.integer("queue_bytes", 131072, least=1514)
-        self.log_lines_per_s = settings.integer("log_lines_per_s", 1000)
 
 
 class Instance:
@@ -100,12 +91,15 @@ class Instance:
                 next_s = waiting[0][0]
         return next_s
 
-    def stats(self) -> dict[str, object]:
+    def stats(self, socket_drops: int = 0) -> dict[str, object]:
         """Safe to call from another thread."""
         counters = Counter(self._function.read_counters() | {"waiting": sum(map(len, self._waiting))})
         if self.fast_path:
             counters.update(self.fast_path.collect())
-        return {"counters": dict(counters), "flows": self._records.rows()}
+        stats = {"counters": dict(counters), "flows": self._records.rows(), "socket_drops": socket_drops}
+        if isinstance(self._function, ProgramFunction):
+            self._function.amend_stats(stats)
+        return stats
 
     def _judge(self, frame: bytes, record: Record, now_s: float) -> Verdict:
         packet = Packet(frame, now_s)

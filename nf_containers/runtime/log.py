@@ -20,7 +20,7 @@ class Log:
         self._counters = counters
         self._second = self._lines = 0
 
-    def write(self, event: str, packet: Packet, details: dict[str, object]) -> None:
+    def write(self, event: str, packet: Packet | None, details: dict[str, object]) -> None:
         if (second := int(monotonic())) != self._second:
             self._second, self._lines = second, 0
         self._lines += 1
@@ -29,6 +29,6 @@ class Log:
             return
         line = {"version": LOG_VERSION, "time_s": round(time(), 6), **self._identity, "event": event}
         try:
-            os.write(self._fd, json.dumps(line | packet.describe() | details).encode() + b"\n")
+            os.write(self._fd, json.dumps(line | (packet.describe() if packet else {}) | details).encode() + b"\n")
         except OSError:  # A full disk must not stop the traffic.
             self._counters["log_lines_lost"] += 1

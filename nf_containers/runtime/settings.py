@@ -99,6 +99,15 @@ class Settings:
             child.reject_unknown_keys()
 
 
+class Limits:
+    """The settings that every type shares and the runtime enforces."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.burst_bytes = settings.integer("burst_bytes", 65536)
+        self.queue_bytes = settings.integer("queue_bytes", 131072, least=1514)
+        self.log_lines_per_s = settings.integer("log_lines_per_s", 1000)
+
+
 def hint(name: str, known: Iterable[str]) -> str:
     """The end of a message about a name that does not exist."""
     from difflib import get_close_matches
