@@ -1,7 +1,9 @@
 """The ledger of instances and admitted flows. It alone changes them, and it refuses to exceed a capacity."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from itertools import pairwise
 
 from cluspr.errors import CapacityError, InputError
@@ -10,11 +12,15 @@ from cluspr.network import Network
 
 
 class Allocation:
-    """What runs where. Algorithms read it, and change it only through `open`, `admit` and `reject`."""
+    """What runs where. Algorithms read it, and change it only through `open`, `admit`, `reject` and `move`.
+
+    Whoever runs the algorithm may replace `network`, and names in `pinned` the flows that must not move.
+    """
 
     def __init__(self, network: Network, nf_types: Iterable[NFType]) -> None:
         self.network = network
         self.nf_types: Mapping[str, NFType] = {kind.name: kind for kind in nf_types}
+        self.pinned: Collection[str] = frozenset()
         self._instances: dict[str, Instance] = {}
         self._flows: dict[str, Flow] = {}
         self._routes: dict[str, Route] = {}
@@ -25,6 +31,8 @@ class Allocation:
         self._visits: dict[str, int] = {}
         self._link_load_mbps: defaultdict[tuple[str, str], float] = defaultdict(float)
         self._serials: Counter[str] = Counter()
+        self._left: dict[str, tuple[str, ...]] = {}  # for each flow in mid-move, the instances that it came from
+        self._moved_from: dict[str, Route] = {}
 
     @property
     def instances(self) -> Mapping[str, Instance]:
@@ -49,11 +57,31 @@ class Allocation:
         return self._load_mbps[instance_id]
 
     def free_mbps(self, instance_id: str) -> float:
-        return self.nf_types[self._instances[instance_id].type].rate_mbps - self._load_mbps[instance_id]
+        """What the instance can take on, which is nothing on a barred node."""
+        instance = self._instances[instance_id]
+        if instance.node in self.network.barred:
+            return 0.0
+        return self.nf_types[instance.type].rate_mbps - self._load_mbps[instance_id]
 
     def link_free_mbps(self, a: str, b: str) -> float:
         """What is left in the direction from a to b."""
-        return self.network.neighbours[a][b].capacity_mbps - self._link_load_mbps.get((a, b), 0.0)
+        link = self.network.neighbours[a][b]
+        free_mbps = link.capacity_mbps - self._link_load_mbps.get((a, b), 0.0)
+        return free_mbps - self._link_load_mbps.get((b, a), 0.0) if link.shared else free_mbps
+
+    def full_link(self, path: Sequence[str], rate_mbps: float) -> tuple[str, str] | None:
+        """The first hop of the path that has no room for this rate, counting every crossing."""
+        crossings = Counter(pairwise(path))
+        for (a, b), times in crossings.items():
+            if self.network.neighbours[a][b].shared:
+                times += crossings[b, a]
+            if times * rate_mbps > self.link_free_mbps(a, b) + TOLERANCE:
+                return a, b
+        return None
+
+    def flows_on(self, instance_id: str) -> list[str]:
+        """The ids of the flows that pass this instance."""
+        return [name for name, route in self._routes.items() if instance_id in route.instances]
 
     def can_host(self, nf_type: str, node: str) -> bool:
         """Whether the node has the cores and the memory for one more instance."""
@@ -87,28 +115,42 @@ class Allocation:
         """
         if flow.id in self._routes:
             raise InputError(f"flow {flow.id!r} is admitted already")
-        chain = [self._instances[name] for name in instances if name in self._instances]
-        if len(chain) != len(instances) or tuple(instance.type for instance in chain) != tuple(flow.chain):
-            raise InputError(f"flow {flow.id!r}: instances {list(instances)} are not its chain {list(flow.chain)}")
-        stops = [flow.src, *(instance.node for instance in chain), flow.dst]
-        if path is None:
-            path = self.network.walk(stops)
-        elif not self._is_walk(path, stops):
-            raise InputError(f"flow {flow.id!r}: its path is no walk from source to destination via its instances")
-        hops = list(pairwise(path))
-        for name in instances:
-            if instances.count(name) * flow.rate_mbps > self.free_mbps(name) + TOLERANCE:
-                raise CapacityError(f"{name} does not have {flow.rate_mbps:g} Mbit/s free")
-        for (a, b), crossings in Counter(hops).items():
-            if crossings * flow.rate_mbps > self.link_free_mbps(a, b) + TOLERANCE:
-                raise CapacityError(f"the link from {a} to {b} does not have {flow.rate_mbps:g} Mbit/s free")
-        delay_ms = sum(self.network.neighbours[a][b].delay_ms for a, b in hops)
-        delay_ms += sum(self.nf_types[name].delay_ms for name in flow.chain)
-        route = Route(flow.id, tuple(instances), tuple(path), delay_ms)
+        route = self._checked_route(flow, instances, path)
         self._flows[flow.id], self._routes[flow.id] = flow, route
         self._rejections.pop(flow.id, None)
         self._book(route, flow.rate_mbps, +1)
         return route
+
+    def move(self, flow_id: str, instances: Sequence[str], path: Sequence[str] | None = None) -> Route:
+        """Give an admitted flow another route, as `admit` would. It may count on the rates that it holds now.
+
+        The instances that it leaves keep their cores until the hand-over ends, so new ones must fit beside them.
+        Raises as `admit` does, and CapacityError for a pinned flow. Nothing changes in either case.
+        """
+        if flow_id not in self._routes:
+            raise InputError(f"flow {flow_id!r} is not admitted, so it cannot move")
+        if flow_id in self.pinned:
+            raise CapacityError(f"flow {flow_id!r} is pinned, so it cannot move")
+        flow, old = self._flows[flow_id], self._routes[flow_id]
+        with self.lifted(flow_id):
+            route = self._checked_route(flow, instances, path, kept=old.instances)
+            if (route.instances, route.path) == (old.instances, old.path):
+                return old
+            self._routes[flow_id] = route
+        self._left[flow_id] = self._left.get(flow_id, ()) + old.instances
+        self._moved_from.setdefault(flow_id, old)
+        return route
+
+    @contextmanager
+    def lifted(self, flow_id: str) -> Iterator[None]:
+        """Within this block the rates that the flow holds, if any, count as free. It is for looking only."""
+        if flow := self._flows.get(flow_id):
+            self._book(self._routes[flow_id], flow.rate_mbps, -1)
+        try:
+            yield
+        finally:
+            if flow:
+                self._book(self._routes[flow_id], flow.rate_mbps, +1)
 
     def reject(self, flow: Flow, reason: str) -> None:
         """Say why a flow is not admitted."""
@@ -119,20 +161,70 @@ class Allocation:
     def take_rejection(self, flow_id: str) -> str:
         return self._rejections.pop(flow_id, "the algorithm did not admit it, and gave no reason")
 
+    def take_moves(self) -> dict[str, Route]:
+        """For each flow that has moved since the last call, the route that it had then."""
+        moved_from, self._moved_from = self._moved_from, {}
+        return moved_from
+
+    def finish_move(self, flow_id: str) -> tuple[str, ...]:
+        """End a flow's hand-over, if it has one. Returns the instances that it left, for `close_idle`."""
+        return self._left.pop(flow_id, ())
+
     def release(self, flow_id: str) -> Route:
         """Give back what a flow holds. Its instances stay until `close_idle`."""
         route = self._routes.pop(flow_id)
         self._book(route, self._flows.pop(flow_id).rate_mbps, -1)
+        self._left.pop(flow_id, None)
+        self._moved_from.pop(flow_id, None)
         return route
 
+    def update_delays(self) -> list[Route]:
+        """After `network` got other delays: state anew those of the routes that still work, and return the changed."""
+        changed = [
+            replace(route, delay_ms=delay_ms)
+            for name, route in self._routes.items()
+            if self._is_walk(route.path, (route.path[0], route.path[-1]))
+            and (delay_ms := self._delay_ms(self._flows[name], route.path)) != route.delay_ms
+        ]
+        self._routes.update({route.id: route for route in changed})
+        return changed
+
     def close_idle(self, among: Iterable[str] | None = None) -> list[Instance]:
-        """Remove the instances that serve no flow, and return them."""
+        """Remove the instances that serve no flow and hand none over, and return them."""
         names = self._instances if among is None else dict.fromkeys(among)
-        idle = [self._instances[name] for name in names if not self._visits[name]]
+        idle = [
+            self._instances[name]
+            for name in names
+            if not self._visits[name] and not any(name in left for left in self._left.values())
+        ]
         for instance in idle:
             del self._instances[instance.id], self._load_mbps[instance.id], self._visits[instance.id]
             del self._by_type[instance.type][instance.id], self._by_node[instance.node][instance.id]
         return idle
+
+    def _checked_route(
+        self, flow: Flow, instances: Sequence[str], path: Sequence[str] | None, kept: Sequence[str] = ()
+    ) -> Route:
+        chain = [self._instances[name] for name in instances if name in self._instances]
+        if len(chain) != len(instances) or tuple(instance.type for instance in chain) != tuple(flow.chain):
+            raise InputError(f"flow {flow.id!r}: instances {list(instances)} are not its chain {list(flow.chain)}")
+        stops = [flow.src, *(instance.node for instance in chain), flow.dst]
+        if path is None:
+            path = self.network.walk(stops)
+        elif not self._is_walk(path, stops):
+            raise InputError(f"flow {flow.id!r}: its path is no walk from source to destination via its instances")
+        for instance in chain:
+            if instance.node in self.network.barred and instance.id not in kept:
+                raise CapacityError(f"{instance.id} is on {instance.node}, which takes no new flows")
+            free_mbps = self.nf_types[instance.type].rate_mbps - self._load_mbps[instance.id]
+            if instances.count(instance.id) * flow.rate_mbps > free_mbps + TOLERANCE:
+                raise CapacityError(f"{instance.id} does not have {flow.rate_mbps:g} Mbit/s free")
+        if hop := self.full_link(path, flow.rate_mbps):
+            raise CapacityError(f"the link from {hop[0]} to {hop[1]} does not have {flow.rate_mbps:g} Mbit/s free")
+        return Route(flow.id, tuple(instances), tuple(path), self._delay_ms(flow, path))
+
+    def _delay_ms(self, flow: Flow, path: Sequence[str]) -> float:
+        return self.network.path_delay_ms(path) + sum(self.nf_types[name].delay_ms for name in flow.chain)
 
     def _book(self, route: Route, rate_mbps: float, sign: int) -> None:
         for name in route.instances:

@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
-from cluspr.model import Flow, Instance, Plan, Route, Scenario
+from cluspr.model import HANDOVER_S, Flow, Instance, Move, Plan, Route, Scenario
 from cluspr.validation import validate
 
 # Plans come from files, whose numbers may have been rounded.
@@ -75,14 +75,29 @@ class _Audit:
             self._use((f"node {node.id}", node.memory_gb, "GB"), kind.memory_gb, start_s, stop_s)
 
     def _route(self, flow: Flow, route: Route) -> Iterator[str]:
-        start_s, stop_s = 0.0, math.inf
-        if self.online:
-            if route.start_s is None:
-                yield "has no start_s, which a scenario with arrival times needs"
-                return
-            start_s, stop_s = route.start_s, route.start_s + (math.inf if flow.duration_s is None else flow.duration_s)
-            if not start_s + _SLACK >= (flow.arrival_s or 0):
-                yield f"starts at {start_s:g} s, before it arrives at {flow.arrival_s:g} s"
+        if not self.online:
+            if route.moves:
+                yield "has moves, which need a scenario with arrival times"
+            yield from self._period(flow, route, 0.0, math.inf, math.inf)
+            return
+        if route.start_s is None:
+            yield "has no start_s, which a scenario with arrival times needs"
+            return
+        if not route.start_s + _SLACK >= (flow.arrival_s or 0):
+            yield f"starts at {route.start_s:g} s, before it arrives at {flow.arrival_s:g} s"
+        periods = route.periods(flow.duration_s)
+        end_s = periods[-1][2]
+        if route.moves and not all(start_s < stop_s for _, start_s, stop_s in periods):
+            yield f"its moves are not in order between its start at {route.start_s:g} s and its end at {end_s:g} s"
+            return
+        for way, start_s, stop_s in periods:
+            when = "" if way is route else f"after its move at {start_s:g} s, "
+            needed_until_s = min(stop_s + HANDOVER_S, end_s)
+            yield from (when + fault for fault in self._period(flow, way, start_s, stop_s, needed_until_s))
+
+    def _period(
+        self, flow: Flow, route: Route | Move, start_s: float, stop_s: float, needed_until_s: float
+    ) -> Iterator[str]:
         if missing := [name for name in route.instances if name not in self.instances]:
             yield f"its instance {missing[0]} is not in the plan"
             return
@@ -94,6 +109,8 @@ class _Audit:
             born_s, gone_s = _lifetime(instance)
             if born_s > start_s + _SLACK or gone_s < stop_s - _SLACK:
                 yield f"its instance {instance.id} does not run for as long as it does"
+            elif gone_s < needed_until_s - _SLACK:
+                yield f"its instance {instance.id} stops less than {HANDOVER_S:g} s after it moves away at {stop_s:g} s"
             resource = (f"instance {instance.id}", self.kinds[instance.type].rate_mbps, "Mbit/s")
             self._use(resource, flow.rate_mbps, start_s, stop_s)
         if fault := self._walk_fault(flow, route.path, chain):
@@ -101,8 +118,10 @@ class _Audit:
             return
         delay_ms = sum(self.kinds[name].delay_ms for name in flow.chain)
         for a, b in pairwise(route.path):
-            delay_ms += self.links[a, b].delay_ms
-            self._use((f"link {a} -> {b}", self.links[a, b].capacity_mbps, "Mbit/s"), flow.rate_mbps, start_s, stop_s)
+            link = self.links[a, b]
+            delay_ms += link.delay_ms
+            name = f"link {link.a} - {link.b}" if link.shared else f"link {a} -> {b}"
+            self._use((name, link.capacity_mbps, "Mbit/s"), flow.rate_mbps, start_s, stop_s)
         if not abs(delay_ms - route.delay_ms) <= _DELAY_SLACK_MS:
             yield f"states a delay of {route.delay_ms:.9g} ms, but takes {delay_ms:.9g} ms"
 

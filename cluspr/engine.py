@@ -15,14 +15,17 @@ class OnlineAlgorithm(Protocol):
     """Arrivals wait for the next multiple of this. Zero decides on arrival."""
 
     def decide(self, flows: Sequence[Flow], allocation: Allocation) -> None:
-        """Open instances as needed, and admit or reject each flow."""
+        """Open instances as needed, and admit or reject each flow. It may also move running flows."""
 
 
 @dataclass(frozen=True, slots=True)
 class Decisions:
+    """`moved` has the new routes of running flows. They and `admitted` fit together, once the old ones are let go."""
+
     opened: tuple[Instance, ...]
     admitted: tuple[Route, ...]
     rejected: tuple[Rejection, ...]
+    moved: tuple[Route, ...] = ()
 
 
 class Engine:
@@ -33,16 +36,24 @@ class Engine:
         self.algorithm = algorithm
 
     def decide(self, flows: Sequence[Flow]) -> Decisions:
-        """Decide on one slot's arrivals. The algorithm is not told how long they will stay."""
+        """Decide on one slot's arrivals. The algorithm is not told how long they will stay.
+
+        The instances that moved flows leave stay open until `finish_move` or `depart`.
+        """
         allocation = self.allocation
         before = set(allocation.instances)
+        allocation.take_moves()
         self.algorithm.decide([replace(flow, duration_s=None) for flow in flows], allocation)
+        routes, moved_from = allocation.routes, allocation.take_moves()
+        for flow in flows:  # One that has yet to start has nothing to hand over.
+            if moved_from.pop(flow.id, None):
+                allocation.finish_move(flow.id)
         allocation.close_idle()
-        routes = allocation.routes
         return Decisions(
             tuple(instance for name, instance in allocation.instances.items() if name not in before),
             tuple(routes[flow.id] for flow in flows if flow.id in routes),
             tuple(Rejection(flow.id, allocation.take_rejection(flow.id)) for flow in flows if flow.id not in routes),
+            tuple(routes[name] for name in moved_from),
         )
 
     def background(self) -> None:
@@ -50,6 +61,10 @@ class Engine:
         if work := getattr(self.algorithm, "background", None):
             work(self.allocation)
 
+    def finish_move(self, flow_id: str) -> list[Instance]:
+        """End a flow's hand-over, and return the instances that closed because it was their last."""
+        return self.allocation.close_idle(self.allocation.finish_move(flow_id))
+
     def depart(self, flow_id: str) -> list[Instance]:
         """Release a flow, and return the instances that closed because it was their last."""
-        return self.allocation.close_idle(self.allocation.release(flow_id).instances)
+        return self.finish_move(flow_id) + self.allocation.close_idle(self.allocation.release(flow_id).instances)

@@ -4,10 +4,19 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from cluspr.traffic import Event
+
 Role = Literal["access", "edge", "core"]
 
 # Slack for comparing sums of rates or delays with a limit.
 TOLERANCE = 1e-9
+# The instances that a flow moves away from run for at least this much longer.
+HANDOVER_S = 1.0
+
+
+def since(version: int) -> dict[str, int]:
+    """Metadata for a field that files leave out at its default. Any other value needs this version of the format."""
+    return {"since": version}
 
 
 @dataclass(frozen=True, slots=True)
@@ -20,12 +29,13 @@ class Node:
 
 @dataclass(frozen=True, slots=True)
 class Link:
-    """A two-way link, with its capacity in each direction."""
+    """A two-way link, with its capacity in each direction, or for both together if it is `shared`."""
 
     a: str
     b: str
     delay_ms: float
     capacity_mbps: float
+    shared: bool = field(default=False, metadata=since(2))
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,17 +62,32 @@ class Flow:
     max_delay_ms: float = math.inf
     arrival_s: float | None = None
     duration_s: float | None = None
+    # What the testbed sends. Planning looks at neither.
+    traffic: str | None = field(default=None, metadata=since(2))
+    response_bytes: int | None = field(default=None, metadata=since(2))
 
     def is_met_by(self, delay_ms: float) -> bool:
         return delay_ms <= self.max_delay_ms + TOLERANCE
 
 
 @dataclass(frozen=True, slots=True)
+class Prices:
+    """What an hour costs: of one core in use, and of one Mbit/s over one link."""
+
+    core_price: float
+    hop_price: float
+
+
+@dataclass(frozen=True, slots=True)
 class Scenario:
+    """`events` are for the testbed. `prices` are the defaults of the algorithms' options with the same names."""
+
     nodes: tuple[Node, ...]
     links: tuple[Link, ...]
     nf_types: tuple[NFType, ...] = PAPER_NF_TYPES
     flows: tuple[Flow, ...] = ()
+    events: tuple[Event, ...] = field(default=(), metadata=since(2))
+    prices: Prices | None = field(default=None, metadata=since(2))
 
     @property
     def online(self) -> bool:
@@ -80,14 +105,37 @@ class Instance:
 
 
 @dataclass(frozen=True, slots=True)
+class Move:
+    """From `at_s` on, a running flow takes these instances and this path."""
+
+    at_s: float
+    instances: tuple[str, ...]
+    path: tuple[str, ...]
+    delay_ms: float
+
+
+@dataclass(frozen=True, slots=True)
 class Route:
-    """How the flow `id` is served. `path` lists every node crossed, repeats included."""
+    """How the flow `id` is served, until the first of its `moves`. `path` has every node crossed, repeats included."""
 
     id: str
     instances: tuple[str, ...]
     path: tuple[str, ...]
     delay_ms: float
     start_s: float | None = None
+    moves: tuple[Move, ...] = field(default=(), metadata=since(2))
+
+    def at(self, time_s: float) -> "Route | Move":
+        """What serves the flow at this time."""
+        return next((move for move in reversed(self.moves) if move.at_s <= time_s), self)
+
+    def periods(self, duration_s: float | None) -> "list[tuple[Route | Move, float, float]]":
+        """The first route and each move, with the times from which and until which it serves the flow."""
+        start_s = self.start_s or 0.0
+        starts_s = [start_s, *(move.at_s for move in self.moves)]
+        stops_s = [*starts_s[1:], math.inf if duration_s is None else start_s + duration_s]
+        ways: list[Route | Move] = [self, *self.moves]
+        return list(zip(ways, starts_s, stops_s, strict=True))
 
 
 @dataclass(frozen=True, slots=True)

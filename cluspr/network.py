@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cluspr.errors import CapacityError
-from cluspr.model import Link, Node
+from cluspr.model import TOLERANCE, Link, NFType, Node
 
 # A link weighs its delay in whole microseconds times this, plus one. Sums are then exact, and of
 # two paths with equal delay the one with fewer hops wins, so zero-delay links cannot make a loop.
@@ -16,16 +16,21 @@ _HOPS_PER_MICROSECOND = 2**14
 
 
 class Network:
-    """An immutable view of nodes and working links. Matrices are indexed by `index[node id]`."""
+    """An immutable view of nodes and working links. Matrices are indexed by `index[node id]`.
 
-    def __init__(self, nodes: Sequence[Node], links: Iterable[Link]) -> None:
-        self.nodes = tuple(nodes)
+    A `barred` node forwards traffic, but shows no cores, and the instances that still run there take no new flow.
+    """
+
+    def __init__(self, nodes: Sequence[Node], links: Iterable[Link], barred: Iterable[str] = ()) -> None:
+        self.barred = frozenset(barred)
+        self.nodes = tuple(Node(node.id, node.role) if node.id in self.barred else node for node in nodes)
         self.links = tuple(links)
         self.index = {node.id: position for position, node in enumerate(self.nodes)}
         self.neighbours: dict[str, dict[str, Link]] = {node.id: {} for node in self.nodes}
         for link in self.links:
             self.neighbours[link.a][link.b] = self.neighbours[link.b][link.a] = link
         self._paths: dict[tuple[str, str], tuple[str, ...]] = {}
+        self._reaches_host: dict[NFType, NDArray[np.bool_]] = {}
 
     def without(self, links: Iterable[tuple[str, str]] = (), nodes: Iterable[str] = ()) -> "Network":
         """The network after failures. A failed node keeps its index, but has no links and hosts nothing."""
@@ -33,7 +38,26 @@ class Network:
         return Network(
             [Node(node.id, node.role) if node.id in dead else node for node in self.nodes],
             [link for link in self.links if (ends := frozenset((link.a, link.b))) not in cut and not ends & dead],
+            self.barred,
         )
+
+    def barring(self, nodes: Iterable[str]) -> "Network":
+        """The same network, with these nodes barred as well."""
+        return Network(self.nodes, self.links, self.barred.union(nodes))
+
+    def hosts_for(self, kind: NFType) -> list[int]:
+        """The indexes of the nodes that are large enough for an instance of this type."""
+        return [
+            position
+            for position, node in enumerate(self.nodes)
+            if node.cores > 0 and kind.cores <= node.cores + TOLERANCE and kind.memory_gb <= node.memory_gb + TOLERANCE
+        ]
+
+    def reaches_host(self, src: str, kind: NFType) -> bool:
+        """Whether a path leads from `src` to one of `hosts_for(kind)`."""
+        if kind not in self._reaches_host:
+            self._reaches_host[kind] = np.isfinite(self.delay_ms[self.hosts_for(kind)]).sum(axis=0) > 0
+        return self._reaches_host[kind].item(self.index[src])
 
     @cached_property
     def next_hop(self) -> NDArray[np.int32]:
@@ -96,6 +120,9 @@ class Network:
             crossed.append(self.nodes[here].id)
         path = self._paths[src, dst] = tuple(crossed)
         return path
+
+    def path_delay_ms(self, path: Sequence[str]) -> float:
+        return sum(self.neighbours[a][b].delay_ms for a, b in pairwise(path))
 
     def walk(self, stops: Sequence[str]) -> tuple[str, ...]:
         """Shortest paths from each stop to the next, joined."""

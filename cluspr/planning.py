@@ -1,7 +1,7 @@
 """Runs an offline algorithm on a scenario."""
 
 import logging
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 from cluspr.algorithms import check_options, offline_algorithm, takes_option
@@ -16,12 +16,17 @@ def plan(scenario: Scenario, algorithm: str = "cluspr", *, seed: int = 0, **opti
     """Place instances and route every flow at once. The same seed gives the same plan.
 
     Flows that have times each start on arrival, but are planned as if all ran together, on instances that never stop.
+    The scenario's prices, if it has any, are the defaults of the options `core_price` and `hop_price`.
     Raises InputError for a faulty scenario, an unknown algorithm, or an option that it does not take.
     """
     validate(scenario)
     run = offline_algorithm(algorithm)
     if takes_option(algorithm, "seed"):
         options["seed"] = seed
+    if scenario.prices:
+        options = {
+            name: price for name, price in asdict(scenario.prices).items() if takes_option(algorithm, name)
+        } | options
     check_options(algorithm, options)
     if online := scenario.online:
         logging.getLogger("cluspr").warning(

@@ -10,7 +10,7 @@ from typing import Any
 from cluspr.algorithms import online_algorithm
 from cluspr.allocation import Allocation
 from cluspr.engine import Engine
-from cluspr.model import Flow, Instance, Plan, Rejection, Route, Scenario
+from cluspr.model import HANDOVER_S, Flow, Instance, Move, Plan, Rejection, Route, Scenario
 from cluspr.network import Network
 from cluspr.validation import validate
 
@@ -29,30 +29,36 @@ def simulate(scenario: Scenario, algorithm: str = "icluspr", **options: Any) -> 
         return Plan(algorithm, decided.opened, decided.admitted, decided.rejected)
 
     instances: dict[str, Instance] = {}
-    routes: list[Route] = []
+    routes: dict[str, Route] = {}
     rejected: list[Rejection] = []
-    departures: list[tuple[float, str]] = []
+    # (time, flow, n): the hand-over of the flow's n-th move ends, or with n = 0 the flow departs.
+    endings: list[tuple[float, str, int]] = []
 
-    def depart_until(now_s: float) -> None:
-        while departures and departures[0][0] <= now_s:
-            stop_s, flow_id = heapq.heappop(departures)
-            for closed in engine.depart(flow_id):
-                instances[closed.id] = replace(instances[closed.id], stop_s=stop_s)
+    def end_until(now_s: float) -> None:
+        while endings and endings[0][0] <= now_s:
+            stop_s, flow_id, move = heapq.heappop(endings)
+            if move in (0, len(routes[flow_id].moves)):  # An earlier hand-over lasts until the latest ends.
+                for closed in engine.finish_move(flow_id) if move else engine.depart(flow_id):
+                    instances[closed.id] = replace(instances[closed.id], stop_s=stop_s)
 
     duration_s = {flow.id: flow.duration_s for flow in scenario.flows}
     for now_s, arrivals in _slots(scenario.flows, engine.algorithm.slot_s):
-        depart_until(now_s)
+        end_until(now_s)
         decided = engine.decide(arrivals)
         engine.background()
         instances.update({instance.id: replace(instance, start_s=now_s) for instance in decided.opened})
         rejected += decided.rejected
         for route in decided.admitted:
-            routes.append(replace(route, start_s=now_s))
+            routes[route.id] = replace(route, start_s=now_s)
             if (stay_s := duration_s[route.id]) is not None and stay_s < math.inf:
-                heapq.heappush(departures, (now_s + stay_s, route.id))
-    depart_until(math.inf)
+                heapq.heappush(endings, (now_s + stay_s, route.id, 0))
+        for route in decided.moved:
+            moves = (*routes[route.id].moves, Move(now_s, route.instances, route.path, route.delay_ms))
+            routes[route.id] = replace(routes[route.id], moves=moves)
+            heapq.heappush(endings, (now_s + HANDOVER_S, route.id, len(moves)))
+    end_until(math.inf)
     details = {"slot_s": engine.algorithm.slot_s}
-    return Plan(algorithm, tuple(instances.values()), tuple(routes), tuple(rejected), details)
+    return Plan(algorithm, tuple(instances.values()), tuple(routes.values()), tuple(rejected), details)
 
 
 def _slots(flows: Sequence[Flow], slot_s: float) -> Iterator[tuple[float, list[Flow]]]:

@@ -14,8 +14,11 @@ from typing import Any
 from cluspr.errors import InputError
 from cluspr.measurements import Measurements
 from cluspr.model import Flow, Instance, Plan, Route, Scenario
+from cluspr.traffic import Event
 
 VERSION = 1
+# The latest that this release reads. A file gets the lowest version that holds what it states.
+NEWEST_VERSION = 2
 
 StrPath = str | os.PathLike[str]
 
@@ -29,6 +32,13 @@ def to_json(value: Any) -> Any:
 
     Times that are not set and delay bounds that are infinite are left out.
     """
+    versions = {1}
+    document = _plain(value, versions)
+    return {"version": max(versions), **document} if isinstance(value, Scenario | Plan | Measurements) else document
+
+
+def _plain(value: Any, versions: set[int]) -> Any:
+    """Adds to `versions` those that the fields in use need."""
     if value is None or isinstance(value, str | int):
         return value
     if isinstance(value, float):
@@ -36,16 +46,23 @@ def to_json(value: Any) -> Any:
             return None
         return int(value) if value.is_integer() and abs(value) < 1e15 else float(value)
     if isinstance(value, list | tuple):
-        return [to_json(item) for item in value]
+        return [_plain(item, versions) for item in value]
     if isinstance(value, Mapping):
-        return {str(key): to_json(item) for key, item in value.items()}
+        return {str(key): _plain(item, versions) for key, item in value.items()}
     if is_dataclass(value):
-        members = {field.name: to_json(getattr(value, field.name)) for field in fields(value)}
-        if isinstance(value, Flow | Instance | Route):
-            return {name: member for name, member in members.items() if member is not None}
-        return {"version": VERSION, **members} if isinstance(value, Scenario | Plan | Measurements) else members
+        members, sparse = {}, isinstance(value, Flow | Instance | Route | Event) or getattr(value, "sparse", False)
+        for field in fields(value):
+            member = getattr(value, field.name)
+            if "since" in field.metadata:
+                if member == field.default:
+                    continue
+                versions.add(field.metadata["since"])
+            member = _plain(member, versions)
+            if not (sparse and (member is None or (member == [] and field.default == ()))):
+                members[field.name] = member
+        return members
     if hasattr(value, "tolist"):  # NumPy's numbers and arrays, in an algorithm's details
-        return to_json(value.tolist())
+        return _plain(value.tolist(), versions)
     raise InputError(f"a value of type {type(value).__name__} cannot be written as JSON")
 
 

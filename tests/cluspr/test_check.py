@@ -5,7 +5,10 @@ from dataclasses import replace
 import pytest
 
 import cluspr
-from cluspr import Instance, Plan, Rejection, Route
+from cluspr import Instance, NFType, Plan, Rejection, Route
+from cluspr.formats import to_json
+from cluspr.metrics import Usage, usage
+from cluspr.model import Prices
 from tests.cluspr.samples import diamond, flow
 
 NAT, IDS = Instance("n", "nat", "quick"), Instance("i", "ids", "slow")
@@ -106,3 +109,35 @@ def test_explain_refuses_an_unknown_flow_and_another_scenarios_plan():
         cluspr.explain_flow(SCENARIO, plan_of(ROUTE), "g")
     with pytest.raises(cluspr.InputError, match="not valid"):
         cluspr.explain_flow(diamond(flow()), plan_of(ROUTE), "f")
+
+
+def test_a_shared_link_has_one_capacity_for_both_directions():
+    scenario = diamond(flow(rate_mbps=5, dst="a"), quick_mbps=8)
+    shared = replace(scenario, links=tuple(replace(link, shared=True) for link in scenario.links))
+    plan = plan_of(Route("f", ("n",), ("a", "quick", "a"), 2), instances=(NAT,))
+    assert cluspr.check_plan(scenario, plan) == []
+    assert cluspr.check_plan(shared, plan) == ["link a - quick: uses 10 of 8 Mbit/s"]
+    assert (usage(scenario, plan).fullest_link, usage(shared, plan).fullest_link) == (5 / 8, 10 / 8)
+    assert cluspr.plan(shared).flows[0].path in {("a", "quick", "z", "slow", "a"), ("a", "slow", "z", "quick", "a")}
+    assert (to_json(scenario)["version"], to_json(shared)["version"]) == (1, 2)
+
+
+def test_usage_and_its_cost():
+    assert usage(SCENARIO, plan_of(ROUTE), Prices(10, 0.5)) == Usage(2, 2, 24, 0.006, 32)
+    flows = (flow("f", arrival_s=10, duration_s=10), flow("g", rate_mbps=2, arrival_s=15, duration_s=15))
+    instances = (Instance("f", "nat", "quick", 10, 20), Instance("g", "nat", "quick", 15, 30))
+    routes = (Route(one.id, (one.id,), OTHER.path, 2, one.arrival_s) for one in flows)
+    assert usage(diamond(*flows), plan_of(*routes, instances=instances)) == Usage(1, 1.25, 4, 0.003, None)
+
+
+@pytest.mark.parametrize("algorithm", ["cluspr", "cluspr-plus", "e2", "deploying"])
+@pytest.mark.parametrize(
+    ("kind", "reason"),
+    [
+        (NFType("big", cores=8), "big needs 8 cores, and the largest node has 4"),
+        (NFType("big", memory_gb=9), "big needs 9 GB of memory, and nodes with enough cores have at most 8"),
+    ],
+)
+def test_an_nf_that_no_node_can_host_is_named(algorithm, kind, reason):
+    scenario = replace(diamond(flow(chain=["big"])), nf_types=(kind,))
+    assert cluspr.plan(scenario, algorithm).rejected == (Rejection("f", reason),)

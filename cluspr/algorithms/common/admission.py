@@ -1,17 +1,29 @@
-"""What the paper leaves open: flows that nothing can serve, full links, and full instances."""
+"""What the paper leaves open: flows that nothing can serve, and routes round full links and full instances."""
 
 import heapq
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import suppress
 from itertools import count
 from typing import NamedTuple
 
 from cluspr.allocation import Allocation
-from cluspr.model import TOLERANCE, Flow
+from cluspr.errors import CapacityError
+from cluspr.model import TOLERANCE, Flow, NFType, Route
+from cluspr.network import Network
+
+
+class Walk(NamedTuple):
+    """A route that is not booked yet."""
+
+    # A (node, instance) for each stage. A number stands for the new instance that the stage with that number opens.
+    servers: tuple[tuple[str, str | int], ...]
+    path: tuple[str, ...]
+    delay_ms: float
 
 
 class _Step(NamedTuple):
-    """The end of a walk from the source. `served` has a (node, instance) a stage so far; a number is a new instance."""
+    """The end of a walk from the source. `served` is as `Walk.servers`, for the stages so far."""
 
     node: str
     served: tuple[tuple[str, str | int], ...]
@@ -29,29 +41,95 @@ def servable(flows: Iterable[Flow], allocation: Allocation) -> list[Flow]:
     return kept
 
 
-def obstacle(flow: Flow, allocation: Allocation) -> str | None:
-    if allocation.network.shortest_delay_ms(flow.src, flow.dst) == math.inf:
+def obstacle(flow: Flow, allocation: Allocation, down: Collection[str] = ()) -> str | None:
+    """Why the flow could not be served even if it were the only one, where that is plain. `down` names failed nodes."""
+    network = allocation.network
+    for node in flow.src, flow.dst:
+        if node in down:
+            return f"switch {node} is down"
+    if network.shortest_delay_ms(flow.src, flow.dst) == math.inf:
         return f"no working path leads from {flow.src} to {flow.dst}"
     for name in flow.chain:
-        if flow.rate_mbps > (rate_mbps := allocation.nf_types[name].rate_mbps) + TOLERANCE:
-            return f"its {flow.rate_mbps:g} Mbit/s are more than one {name} instance serves ({rate_mbps:g} Mbit/s)"
+        kind = allocation.nf_types[name]
+        if flow.rate_mbps > kind.rate_mbps + TOLERANCE:
+            return f"its {flow.rate_mbps:g} Mbit/s are more than one {name} instance serves ({kind.rate_mbps:g} Mbit/s)"
+        if not network.reaches_host(flow.src, kind):
+            return _why_no_host(flow.src, kind, network)
     return None
 
 
-def admit_anywhere(flow: Flow, allocation: Allocation) -> None:
-    """Admit the flow over links with room, opening as few instances as can be and then at least delay, or reject it.
+def _why_no_host(src: str, kind: NFType, network: Network) -> str:
+    if network.hosts_for(kind):
+        return f"no working path leads from {src} to a node that can host {kind.name}"
+    if not (hosts := [node for node in network.nodes if node.cores > 0]):
+        return f"no node can host {kind.name}, since none offers any cores"
+    if kind.cores > (cores := max(node.cores for node in hosts)) + TOLERANCE:
+        return f"{kind.name} needs {kind.cores:g} core{'s' * (kind.cores != 1)}, and the largest node has {cores:g}"
+    memory_gb = max(node.memory_gb for node in hosts if kind.cores <= node.cores + TOLERANCE)
+    return f"{kind.name} needs {kind.memory_gb:g} GB of memory, and nodes with enough cores have at most {memory_gb:g}"
 
-    A* on one copy of the network for each stage: O(J L log N).
+
+def admit_anywhere(flow: Flow, allocation: Allocation) -> None:
+    """Admit the flow over links with room, opening as few instances as can be and then at least delay, or reject it."""
+    try:
+        take(flow, allocation, _search(flow, allocation))
+    except CapacityError as error:
+        allocation.reject(flow, str(error))
+
+
+def best_walk(flow: Flow, allocation: Allocation, keep: Sequence[str | None] = (), avoid: Collection[str] = ()) -> Walk:
+    """The walk with room that opens fewest instances or, if that is late, the quickest. It changes nothing.
+
+    Stage n stays on the running instance `keep[n]` unless that is None, and no stage takes an instance in `avoid`.
+    An admitted flow may count on the rates that it holds. Raises CapacityError, with the reason, if there is no walk.
     """
+    with allocation.lifted(flow.id):
+        walk = _search(flow, allocation, keep, avoid)
+        if not flow.is_met_by(walk.delay_ms):
+            with suppress(CapacityError):
+                quickest = _search(flow, allocation, keep, avoid, thrifty=False)
+                walk = quickest if quickest.delay_ms < walk.delay_ms - TOLERANCE else walk
+        # Of equal paths, the switches' standing rules know the network's own.
+        usual = allocation.network.walk([flow.src, *(node for node, _ in walk.servers), flow.dst])
+        extra_ms = allocation.network.path_delay_ms(usual) - allocation.network.path_delay_ms(walk.path)
+        fits = extra_ms <= TOLERANCE and not allocation.full_link(usual, flow.rate_mbps)
+        return walk._replace(path=usual) if fits else walk
+
+
+def take(flow: Flow, allocation: Allocation, walk: Walk) -> Route:
+    """Open the walk's new instances, and admit the flow on it, or move it there. On an error nothing changes."""
+    instances: list[str] = []
+    opened = []
+    try:
+        for stage, (node, server) in enumerate(walk.servers):
+            if server == stage:
+                opened.append(server := allocation.open(flow.chain[stage], node).id)
+            instances.append(instances[server] if isinstance(server, int) else server)
+        if flow.id in allocation.routes:
+            return allocation.move(flow.id, instances, walk.path)
+        return allocation.admit(flow, instances, walk.path)
+    except CapacityError:
+        allocation.close_idle(opened)
+        raise
+
+
+def _search(
+    flow: Flow,
+    allocation: Allocation,
+    keep: Sequence[str | None] = (),
+    avoid: Collection[str] = (),
+    thrifty: bool = True,
+) -> Walk:
+    """A* on one copy of the network for each stage: O(J L log N). If `thrifty`, fewer openings come before delay."""
     network, rate = allocation.network, f"{flow.rate_mbps:g} Mbit/s"
-    lacking = [name for name in flow.chain if not _has_room(allocation, name, flow.rate_mbps)]
+    keep = keep or [None] * len(flow.chain)
+    free = [name for name, kept in zip(flow.chain, keep, strict=True) if kept is None]
+    lacking = [name for name in free if not _has_room(allocation, name, flow.rate_mbps, avoid)]
     for name in lacking:
         if not any(allocation.can_host(name, node.id) for node in network.nodes if node.cores):
-            allocation.reject(flow, f"no {name} instance has {rate} free and no node can host another")
-            return
+            raise CapacityError(f"no {name} instance has {rate} free and no node can host another")
     if not _connected(flow, allocation):
-        allocation.reject(flow, f"no path from {flow.src} to {flow.dst} has {rate} free on every link")
-        return
+        raise CapacityError(f"no path from {flow.src} to {flow.dst} has {rate} free on every link")
     to_go_ms = dict(zip(network.index, network.delay_ms[network.index[flow.dst]].tolist(), strict=True))
     # Among equals the latest step goes first, which heads straight for the goal.
     serial = count(-1, -1)
@@ -64,28 +142,28 @@ def admit_anywhere(flow: Flow, allocation: Allocation) -> None:
             continue
         settled.add((stage, step.node))
         if stage == len(flow.chain) and step.node == flow.dst:
-            _commit(flow, allocation, step)
-            return
+            path = tuple(at.node for at in _backwards(step))[::-1]
+            return Walk(step.served, path, delay_ms + sum(allocation.nf_types[name].delay_ms for name in flow.chain))
         for node, link in network.neighbours[step.node].items():
             if (stage, node) not in settled and _link_has_room(flow, allocation, step, node):
                 further_ms, onward = delay_ms + link.delay_ms, _Step(node, step.served, step)
                 heapq.heappush(queue, (opened, further_ms + to_go_ms[node], next(serial), further_ms, onward))
-        if stage < len(flow.chain) and (server := _server(flow, allocation, step)) is not None:
+        if stage < len(flow.chain) and (server := _server(flow, allocation, step, keep[stage], avoid)) is not None:
             onward = _Step(step.node, (*step.served, (step.node, server)), step.previous)
             # Every route opens a lacking type once, so that is not counted.
             needed = flow.chain[stage] in lacking and flow.chain.index(flow.chain[stage]) == stage
-            heapq.heappush(
-                queue, (opened + (server == stage and not needed), estimate_ms, next(serial), delay_ms, onward)
-            )
+            opens = thrifty and server == stage and not needed
+            heapq.heappush(queue, (opened + opens, estimate_ms, next(serial), delay_ms, onward))
     stage = max(stage for stage, _ in settled)
     goal = f"on from its NFs to {flow.dst}"
     if stage < len(flow.chain):
         goal = f"to a {flow.chain[stage]} instance with room, or to a node that can host one"
-    allocation.reject(flow, f"no path with {rate} free leads {goal}")
+    raise CapacityError(f"no path with {rate} free leads {goal}")
 
 
-def _has_room(allocation: Allocation, name: str, rate_mbps: float) -> bool:
-    return any(rate_mbps <= allocation.free_mbps(one.id) + TOLERANCE for one in allocation.instances_of(name))
+def _has_room(allocation: Allocation, name: str, rate_mbps: float, avoid: Collection[str]) -> bool:
+    usable = (one for one in allocation.instances_of(name) if one.id not in avoid)
+    return any(rate_mbps <= allocation.free_mbps(one.id) + TOLERANCE for one in usable)
 
 
 def _connected(flow: Flow, allocation: Allocation) -> bool:
@@ -100,16 +178,24 @@ def _connected(flow: Flow, allocation: Allocation) -> bool:
     return flow.src in reached
 
 
-def _server(flow: Flow, allocation: Allocation, step: _Step) -> str | int | None:
+def _server(
+    flow: Flow, allocation: Allocation, step: _Step, kept: str | None, avoid: Collection[str]
+) -> str | int | None:
     """What can serve the next stage on this node, given what the walk has taken there already."""
     stage, kinds = len(step.served), allocation.nf_types
     name, running = flow.chain[stage], allocation.instances_on(step.node)
     taken = [server for node, server in step.served if node == step.node]
+    if kept is not None:
+        # Not `free_mbps`, since a flow may stay on a barred node.
+        spare_mbps = kinds[name].rate_mbps - allocation.load_mbps(kept) - (taken.count(kept) + 1) * flow.rate_mbps
+        return kept if allocation.instances[kept].node == step.node and spare_mbps >= -TOLERANCE else None
+    if step.node in allocation.network.barred:
+        return None
     new = [server for server in dict.fromkeys(taken) if isinstance(server, int)]
     free_mbps: dict[str | int, float] = {one.id: allocation.free_mbps(one.id) for one in running if one.type == name}
     free_mbps.update({server: kinds[name].rate_mbps for server in new if flow.chain[server] == name})
     for server, spare_mbps in free_mbps.items():
-        if (taken.count(server) + 1) * flow.rate_mbps <= spare_mbps + TOLERANCE:
+        if server not in avoid and (taken.count(server) + 1) * flow.rate_mbps <= spare_mbps + TOLERANCE:
             return server
     host = allocation.network.nodes[allocation.network.index[step.node]]
     hosted = [kinds[name], *(kinds[one.type] for one in running), *(kinds[flow.chain[server]] for server in new)]
@@ -127,7 +213,12 @@ def _link_has_room(flow: Flow, allocation: Allocation, step: _Step, node: str) -
         return True
     if flow.rate_mbps > free_mbps:
         return False
-    crossed = sum(1 for at in _backwards(step) if at.node == node and at.previous and at.previous.node == step.node)
+    hops = (
+        {(step.node, node), (node, step.node)}
+        if allocation.network.neighbours[node][step.node].shared
+        else {(step.node, node)}
+    )
+    crossed = sum(1 for at in _backwards(step) if at.previous and (at.previous.node, at.node) in hops)
     return (crossed + 1) * flow.rate_mbps <= free_mbps
 
 
@@ -136,13 +227,3 @@ def _backwards(last: _Step) -> Iterator[_Step]:
     while step:
         yield step
         step = step.previous
-
-
-def _commit(flow: Flow, allocation: Allocation, last: _Step) -> None:
-    instances: list[str] = []
-    for stage, (node, server) in enumerate(last.served):
-        if server == stage:
-            instances.append(allocation.open(flow.chain[stage], node).id)
-        else:
-            instances.append(instances[server] if isinstance(server, int) else server)
-    allocation.admit(flow, instances, [step.node for step in _backwards(last)][::-1])

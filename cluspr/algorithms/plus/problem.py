@@ -35,19 +35,6 @@ class Sites:
         self.size = np.array([(kind.cores, kind.memory_gb) for kind in self.kinds], float).reshape(-1, 2)
         self.unit_mbps = np.array([kind.rate_mbps for kind in self.kinds], float)
         self.fits = (self.size[:, None] <= self.room[None] + SLACK).all(axis=2)
-        self._reachable_kinds = (self.delay_ms[:, : self.host_count] < UNREACHABLE_MS) @ self.fits.T
-
-    def obstacle(self, flow: Flow) -> str | None:
-        """Why the flow could not be served even if it were the only one, if that is plain."""
-        if self.delay_ms.item(self.index[flow.src], self.index[flow.dst]) >= UNREACHABLE_MS:
-            return f"no working path leads from {flow.src} to {flow.dst}"
-        for name in flow.chain:
-            kind = self.kind_index[name]
-            if flow.rate_mbps > self.unit_mbps[kind] + SLACK:
-                return f"{flow.rate_mbps:g} Mbit/s is more than one {name} instance serves ({self.unit_mbps[kind]:g})"
-            if not self._reachable_kinds.item(self.index[flow.src], kind):
-                return f"no reachable node has the cores and memory for a {name} instance"
-        return None
 
     def limit_ms(self, flow: Flow) -> float:
         """The most link delay with which the flow is met."""

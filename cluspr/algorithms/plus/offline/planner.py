@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from cluspr.algorithms.common import options
+from cluspr.algorithms.common.admission import obstacle
 from cluspr.algorithms.paper.offline import cluspr
 from cluspr.algorithms.plus import precompile
 from cluspr.algorithms.plus.bound.lagrangian import most_met
@@ -65,7 +66,7 @@ def cluspr_plus(
         raise InputError("cluspr-plus plans from scratch, and needs an empty allocation")
 
     sites = Sites(allocation.network, allocation.nf_types.values())
-    obstacles = {flow.id: sites.obstacle(flow) for flow in flows}
+    obstacles = {flow.id: obstacle(flow, allocation) for flow in flows}
     problem = Problem(sites, [flow for flow in flows if obstacles[flow.id] is None])
     budget = int(problem.minimum.sum() if instances is None else instances)
     if problem.minimum.any():

@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from cluspr.algorithms.common import options
+from cluspr.algorithms.common import admission, options
 from cluspr.algorithms.plus import precompile
 from cluspr.algorithms.plus.online.demand_shifts import since_last_shift
 from cluspr.algorithms.plus.online.dispatch import Dispatcher
@@ -46,12 +46,7 @@ class IClusprPlus:
         precompile.prepare("choose")
 
     def decide(self, flows: Sequence[Flow], allocation: Allocation) -> None:
-        sites, servable = self._follow_network(allocation), []
-        for flow in flows:
-            if reason := sites.obstacle(flow):
-                allocation.reject(flow, reason)
-            else:
-                servable.append(flow)
+        sites, servable = self._follow_network(allocation), admission.servable(flows, allocation)
         self._recent.extend(servable)
         self._arrivals += len(servable)
         # Re-planning belongs between decisions. It happens here only for a large batch, or if nobody calls for it.
@@ -83,7 +78,7 @@ class IClusprPlus:
         usual_period = max(_USUAL_PERIOD, int(_LIFETIMES_A_PERIOD * flow_count))
         self._arrivals, self._period = 0, max(_FIRST_PERIOD, min(len(self._recent), usual_period))
         recent = islice(reversed(self._recent), max(_SMALLEST_SAMPLE, int(_LIFETIMES_SAMPLED * flow_count)))
-        servable = [flow for flow in recent if flow.chain and sites.obstacle(flow) is None]
+        servable = [flow for flow in recent if flow.chain and admission.obstacle(flow, allocation) is None]
         sample = since_last_shift(servable)
         load = self._forecast(_load(sites, [*allocation.flows.values(), *coming]), is_batch=len(coming) > 1)
         if not sample or not load:

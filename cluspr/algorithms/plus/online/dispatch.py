@@ -39,7 +39,7 @@ class Dispatcher:
         self._least_ms = shortest_counted_ms(np.array(shortest_ms))
 
     def admit(self, flow: Flow, allocation: Allocation) -> None:
-        """Admit a flow that `Sites.obstacle` has passed, or reject it with a reason."""
+        """Admit a flow that has no `obstacle`, or reject it with a reason."""
         with suppress(CapacityError):  # A link is full.
             if (servers := self._find_servers(flow, allocation) if flow.chain else []) is not None:
                 allocation.admit(flow, servers)
@@ -51,11 +51,16 @@ class Dispatcher:
         sites, router, barred = self._sites, self._describe(flow), self._prices.pools["barred"]
         barred[:] = 0
         for _ in range(_ATTEMPTS):
-            if (names := list(allocation.instances)) != self._names:
-                pools = [self._pool[one.type, one.node] for one in allocation.instances.values()]
+            names = list(allocation.instances)
+            if names != self._names:
+                # One on a barred node is in no pool.
+                pools = [self._pool.get((one.type, one.node), -1) for one in allocation.instances.values()]
                 self._names, self._instance_pools = names, np.array(pools, np.int64)
-            loads_mbps = np.fromiter(map(allocation.load_mbps, names), float, len(names))
-            if not choose(router, self._prices, self._instance_pools, loads_mbps):
+            loads_mbps, usable = (
+                np.fromiter(map(allocation.load_mbps, names), float, len(names)),
+                self._instance_pools >= 0,
+            )
+            if not choose(router, self._prices, self._instance_pools[usable], loads_mbps[usable]):
                 return None
             pools = router.stages["bin"][: len(flow.chain)].tolist()
             stops = [

@@ -6,11 +6,12 @@ import pytest
 from hypothesis import given
 
 from cluspr import NFType
+from cluspr.algorithms.common.admission import servable
 from cluspr.algorithms.plus.bound import lagrangian, relaxation
 from cluspr.algorithms.plus.problem import Problem, Sites
 from cluspr.network import Network
 from tests.cluspr.algorithms.plus.cases import every_outcome, planned, tiny
-from tests.cluspr.samples import diamond, examples, flow, scenarios
+from tests.cluspr.samples import diamond, examples, flow, ledger, scenarios
 
 
 @pytest.fixture(autouse=True)
@@ -20,7 +21,7 @@ def fewer_rounds(monkeypatch):
 
 def problem_of(scenario):
     sites = Sites(Network(scenario.nodes, scenario.links), scenario.nf_types)
-    return Problem(sites, [one for one in scenario.flows if sites.obstacle(one) is None])
+    return Problem(sites, servable(scenario.flows, ledger(scenario)))
 
 
 def assert_never_below(scenario, budget, met):

@@ -69,9 +69,9 @@ def test_a_kernel_runs_where_nothing_can_be_cached():
 
 def test_a_later_process_compiles_nothing():
     script = (
-        "from cluspr.algorithms.plus import warming\n"
-        "for name in warming.KERNELS: warming.warm(name)\n"
-        "print(sum(len(kernel.stats.cache_misses) for kernel in warming.KERNELS.values()))"
+        "from cluspr.algorithms.plus import precompile\n"
+        "for name in precompile.KERNELS: precompile.warm(name)\n"
+        "print(sum(len(kernel.stats.cache_misses) for kernel in precompile.KERNELS.values()))"
     )
     subprocess.run([sys.executable, "-m", "cluspr.algorithms.plus"], check=True)
     assert subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout == "0\n"
