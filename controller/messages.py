@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from cluspr.model import Flow, Instance, Link, NFType, Node, Route
+from cluspr.model import Flow, Link, NFType, Node
+from controller.flows.ledger import Bookings, Placement
 from controller.network.messages import SwitchMessage
 from controller.network.outage import Outage
 
@@ -30,23 +31,25 @@ class Setup:
 
 @dataclass(frozen=True, slots=True)
 class Decide:
-    """Asks the engine to place `flows`, given all that is placed already. Answered with a Decision."""
+    """Asks the engine to place `flows`. Answered with a Decision.
 
-    setup: Setup
+    `changes` bring its copy of the ledger up to date. With a `setup` it starts from an empty one.
+    """
+
+    setup: Setup | None
     outage: Outage
-    instances: Mapping[str, Instance]
-    placed: Mapping[str, tuple[Flow, Route]]
+    changes: Bookings
     flows: tuple[Flow, ...]
 
 
 @dataclass(frozen=True, slots=True)
 class Decision:
-    """`instances` are those that the routes use. With an `error` the algorithm itself failed."""
+    """With an `error` the algorithm itself failed."""
 
-    instances: Mapping[str, Instance] = field(default_factory=dict)
-    routes: Mapping[str, Route] = field(default_factory=dict)
+    placements: Mapping[str, Placement] = field(default_factory=dict)
     rejections: Mapping[str, str] = field(default_factory=dict)
     error: str | None = None
+    has_no_copy: bool = False  # its process is new, so it must be asked again, with a setup
 
 
 Message = SwitchMessage | Decide

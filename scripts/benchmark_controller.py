@@ -22,8 +22,8 @@ import networkx as nx
 import cluspr
 from cluspr.errors import ClusprError
 from cluspr.model import Flow
+from emulation.emulator import Emulator, Settings, running_emulator
 from emulation.measure.iperf import sending
-from emulation.testbed import Settings, Testbed, running_testbed
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests" / "live"))
 from observing import flows_by_id, process_ids, rule_ages_s, until
@@ -45,7 +45,7 @@ class Losses:
 
 
 class Benchmark:
-    def __init__(self, testbed: Testbed, seed: int, trials: int) -> None:
+    def __init__(self, testbed: Emulator, seed: int, trials: int) -> None:
         self.testbed, self.client, self.seed, self.trials = testbed, testbed.client, seed, trials
         self.missed = False
         self.watched = self.generate("watched", WATCHED_FLOWS)
@@ -260,7 +260,7 @@ def main() -> None:
     # The testbed's own folder is in memory, where writing the state would cost nothing.
     with tempfile.TemporaryDirectory(dir="/var/tmp") as on_disk:
         environment = {"CLUSPR_STATE": f"{on_disk}/state.db", "CLUSPR_PROBE_S": arguments.probe_s}
-        with running_testbed(cluspr.load_network("as1221"), Settings(controller_environment=environment)) as testbed:
+        with running_emulator(cluspr.load_network("as1221"), Settings(controller_environment=environment)) as testbed:
             benchmark = Benchmark(testbed, arguments.seed, arguments.trials)
             for name in arguments.parts or PARTS:
                 print(f"{name}: {PARTS[name].__doc__}", flush=True)

@@ -84,7 +84,7 @@ class Instance(Answer):
 
     @classmethod
     def of(cls, record: InstanceRecord, coordinator: Coordinator) -> "Instance":
-        instance, kind = record.instance, coordinator.allocation.nf_types[record.instance.type]
+        instance, kind = record.instance, coordinator.ledger.nf_types[record.instance.type]
         return cls(
             id=instance.id,
             type=instance.type,
@@ -94,7 +94,7 @@ class Instance(Answer):
             state=record.state,
             rate_mbps=kind.rate_mbps,
             delay_ms=kind.delay_ms,
-            load_mbps=0 if record.draining else round(coordinator.allocation.load_mbps(instance.id), 9),
+            load_mbps=0 if record.draining else round(coordinator.ledger.load_mbps(instance.id), 9),
         )
 
 
@@ -196,7 +196,7 @@ class PresentPlan(Answer):
 
     @classmethod
     def of(cls, coordinator: Coordinator) -> "PresentPlan":
-        instances, routes = coordinator.allocation.instances.values(), coordinator.allocation.routes
+        instances, routes = coordinator.ledger.instances.values(), coordinator.ledger.routes
         return cls(
             version=1,
             algorithm=coordinator.bookkeeping.plan_algorithm or coordinator.setup.algorithm,

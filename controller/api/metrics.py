@@ -29,11 +29,11 @@ class Metrics(Collector):
         yield _by("state", GaugeMetricFamily, "cluspr_instances", "NF instances.", health.instances)
         if (coordinator := self._api.service.logic.coordinator) is None:
             return
-        fabric, allocation = coordinator.fabric, coordinator.allocation
-        late = sum(not allocation.flows[name].is_met_by(route.delay_ms) for name, route in allocation.routes.items())
+        fabric, ledger = coordinator.fabric, coordinator.ledger
+        late = sum(not ledger.flows[name].is_met_by(route.delay_ms) for name, route in ledger.routes.items())
         down = len(fabric.intact.links) - len(fabric.network.links)
         rules = sum(len(switch.wanted) for switch in fabric.switches.values())
-        loads = {name: allocation.load_mbps(name) for name in allocation.instances}
+        loads = {name: ledger.load_mbps(name) for name in ledger.instances}
         yield GaugeMetricFamily("cluspr_flows_late", "Flows whose route misses their delay bound.", late)
         yield GaugeMetricFamily("cluspr_links_down", "Links that are down, or end at a switch that is.", down)
         yield GaugeMetricFamily("cluspr_rules", "Rules that the switches should hold.", rules)

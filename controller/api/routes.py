@@ -121,7 +121,7 @@ class Api:
     def add_flows(self, body: requests.FlowBatch | requests.FlowRequest, query: requests.Wait) -> answers.Flows:
         """Add one flow or a batch, all or none, and wait until none is pending. Repeating this changes nothing."""
         coordinator = self._coordinator
-        wiring, nf_types = coordinator.fabric.wiring, coordinator.allocation.nf_types
+        wiring, nf_types = coordinator.fabric.wiring, coordinator.ledger.nf_types
         if isinstance(body, requests.FlowRequest):
             wanted, plan = [body.request("", wiring, nf_types)], None
         else:

@@ -1,11 +1,13 @@
 """Answers the controller's questions with the simulator's own engine, on a copy of the controller's ledger."""
 
+import traceback
 from typing import Any
 
 from cluspr.algorithms import online_algorithm, takes_option
-from cluspr.allocation import Allocation
 from cluspr.engine import Engine, OnlineAlgorithm
+from cluspr.model import Flow
 from cluspr.network import Network
+from controller.flows.ledger import Ledger
 from controller.messages import Decide, Decision, Setup
 from controller.network.outage import Outage, working_network
 
@@ -23,43 +25,46 @@ def live_algorithm(name: str, options: dict[str, Any]) -> OnlineAlgorithm:
 
 
 class Decider:
-    """It lives as long as its setup does, so an algorithm can learn from one decision to the next."""
+    """The algorithm lives as long as its setup does, so it can learn from one decision to the next."""
 
-    def __init__(self, setup: Setup) -> None:
-        self.setup = setup
-        self._intact = self._working = Network(setup.nodes, setup.links)
-        self._outage = Outage()
-        self._engine = Engine(Allocation(self._intact, setup.nf_types), live_algorithm(setup.algorithm, setup.options))
+    def __init__(self) -> None:
+        self._engine: Engine | None = None
+
+    def check(self, setup: Setup) -> float:
+        """Returns the algorithm's slot. A trial decision gets imports and compilation done before a flow waits."""
+        slot_s = live_algorithm(setup.algorithm, setup.options).slot_s
+        if setup.nf_types:
+            kind = setup.nf_types[0]
+            trial = Flow("trial", setup.nodes[0].id, setup.nodes[-1].id, (kind.name,), kind.rate_mbps / 10)
+            try:
+                Decider().decide(Decide(setup, Outage(), {}, (trial,)))
+            except Exception:  # a real flow will show it, and carry the message
+                traceback.print_exc()
+        return slot_s
 
     def decide(self, question: Decide) -> Decision:
-        allocation = self._engine.allocation
-        allocation.network = self._intact  # what is placed already may be on a node that takes nothing new
-        self._catch_up(question)
+        if setup := question.setup:
+            self._intact, self._outage = Network(setup.nodes, setup.links), Outage()
+            self._ledger = Ledger(self._intact, setup.nf_types)
+            self._engine = Engine(self._ledger, live_algorithm(setup.algorithm, setup.options))
+        if self._engine is None:
+            return Decision(has_no_copy=True)
         if question.outage != self._outage:
-            self._outage, self._working = question.outage, working_network(self._intact, question.outage)
-        allocation.network = self._working
+            self._outage = question.outage
+            self._ledger.use(working_network(self._intact, question.outage))
+        self._ledger.enter(question.changes)
+        self._ledger.changed.clear()  # nothing copies the copy
         decisions = self._engine.decide(question.flows)
         return Decision(
-            {name: allocation.instances[name] for route in decisions.admitted for name in route.instances},
-            {route.id: route for route in decisions.admitted},
+            {route.id: self._ledger.placement(route.id) for route in decisions.admitted},
             {rejection.id: str(rejection.reason) for rejection in decisions.rejected},
         )
 
     def background(self) -> None:
         """Let the algorithm use the time between decisions."""
-        self._engine.background()
-
-    def _catch_up(self, question: Decide) -> None:
-        allocation = self._engine.allocation
-        gone = {name for name, instance in allocation.instances.items() if question.instances.get(name) != instance}
-        for name, route in list(allocation.routes.items()):
-            flow, now = question.placed.get(name, (None, None))
-            if now != route or flow != allocation.flows[name] or not gone.isdisjoint(route.instances):
-                allocation.release(name)
-        allocation.close_idle(gone)
-        for name, instance in question.instances.items():
-            if name not in allocation.instances:
-                allocation.open(instance.type, instance.node, name)
-        for name, (flow, route) in question.placed.items():
-            if name not in allocation.routes:
-                allocation.admit(flow, route.instances, route.path)
+        try:
+            if self._engine:
+                self._engine.background()
+        except Exception:
+            traceback.print_exc()
+            self._engine = None

@@ -10,7 +10,6 @@ from typing import Any
 
 from cluspr.algorithms import OFFLINE, ONLINE
 from cluspr.errors import ClusprError, InputError, unknown
-from cluspr.model import Flow, Route
 from controller.messages import Decide, Decision, Setup
 
 _TIMEOUT_S = 600
@@ -22,8 +21,6 @@ class EngineProcess:
     def __init__(self, own_algorithm: str | None = None) -> None:
         self._allowed = list(dict.fromkeys([*ONLINE, *filter(None, [own_algorithm])]))
         self._lock = threading.Lock()
-        self._setup: Setup | None = None
-        self._placed: dict[str, tuple[Flow, Route]] = {}
         self._start()
 
     def check(self, setup: Setup) -> float:
@@ -37,21 +34,14 @@ class EngineProcess:
                 raise InputError(f"{'options' if setup.options else 'algorithm'}: {error}") from None
 
     def decide(self, question: Decide) -> Decision:
-        """Only what has changed since the last question crosses the socket."""
         with self._lock:
             self._revive()
             try:
-                self._require_allowed(question.setup.algorithm)
-                if question.setup is not self._setup:
-                    self._call("set_up", question.setup)
-                    self._setup, self._placed = question.setup, {}
-                changed = {name: held for name, held in question.placed.items() if self._placed.get(name) != held}
-                gone = list(self._placed.keys() - question.placed.keys())
-                self._placed = dict(question.placed)
-                return self._call("decide", question.outage, question.instances, changed, gone, question.flows)
+                if question.setup:  # a state file may name any algorithm
+                    self._require_allowed(question.setup.algorithm)
+                return self._call("decide", question)
             except ClusprError as error:
-                self._setup = None  # the algorithm may be left in any state, so it starts anew
-                return Decision(error=f"{question.setup.algorithm} failed: {error}")
+                return Decision(error=str(error))
 
     def close(self) -> None:
         self._process.kill()
@@ -85,7 +75,6 @@ class EngineProcess:
             )
         ours.settimeout(_TIMEOUT_S)
         self._socket, self._stream = ours, ours.makefile("rwb")
-        self._setup = None
 
     def _call(self, method: str, *arguments: Any) -> Any:
         try:

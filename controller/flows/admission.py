@@ -2,11 +2,12 @@
 
 from collections.abc import Collection, Mapping, Sequence
 
-from cluspr.allocation import Allocation
+from cluspr.algorithms.common.admission import obstacle
 from cluspr.errors import CapacityError, InputError, unknown
 from cluspr.model import Flow, Instance, Plan
-from controller.flows import repair
-from controller.state.records import ConflictError, FlowRecord, Placement
+from controller.flows.ledger import Booking, Ledger, Placement
+from controller.flows.repair import shortest_path, works
+from controller.state.records import ConflictError, FlowRecord
 from controller.steering.classifier import Claims, Classifier
 
 Request = tuple[Flow, Classifier]
@@ -34,47 +35,41 @@ def new_requests(requests: Sequence[Request], held: Mapping[str, FlowRecord], cl
     return list(fresh.values())
 
 
-def book_plan(
-    plan: Plan, flows: Sequence[Flow], allocation: Allocation, down: Collection[str]
-) -> dict[str, Placement | str]:
-    """Book the plan's routes for these flows, all or none. Returns each one's placement, or why the plan rejects it."""
-    instances = _instances(plan, allocation)
+def book_plan(plan: Plan, flows: Sequence[Flow], ledger: Ledger, down: Collection[str]) -> dict[str, str]:
+    """Book the plan's routes for these flows, all or none. Returns the plan's reasons for those that it rejects."""
+    instances, network = _instances(plan, ledger), ledger.network
     routes = {route.id: (index, route) for index, route in enumerate(plan.flows)}
-    rejections = {rejection.id: rejection.reason for rejection in plan.rejected}
-    outcomes: dict[str, Placement | str] = {}
+    rejections = {rejection.id: rejection.reason for rejection in plan.rejected if rejection.id not in routes}
     try:
-        for flow in flows:
+        for flow in (flow for flow in flows if flow.id not in rejections):
             if flow.id not in routes:
-                if flow.id not in rejections:
-                    raise InputError(f"plan.flows: flow {flow.id!r} is neither there nor in plan.rejected")
-                outcomes[flow.id] = rejections[flow.id]
-                continue
+                raise InputError(f"plan.flows: flow {flow.id!r} is neither there nor in plan.rejected")
             index, route = routes[flow.id]
             try:
                 if missing := [name for name in route.instances if name not in instances]:
                     raise InputError(unknown("instance", missing[0], instances))
-                if reason := repair.obstacle(allocation, flow, down):
+                chain = tuple(instances[name] for name in route.instances)
+                path = route.path or shortest_path(network, flow, chain)
+                ledger.enter({flow.id: Booking(flow, Placement(chain, path))})
+                if reason := obstacle(flow, ledger, down):
                     raise CapacityError(reason)
-                chain = [instances[name] for name in route.instances]
-                outcomes[flow.id] = repair.book(allocation, flow, chain, route.path or None)
+                if not works(network, path):
+                    raise CapacityError("its path crosses a link or a switch that is down")
             except (CapacityError, InputError) as error:
                 kind = ConflictError if isinstance(error, CapacityError) else InputError
                 raise kind(f"plan.flows[{index}]: {error}") from None
     except InputError:
-        for flow_id, outcome in outcomes.items():
-            if isinstance(outcome, Placement):
-                allocation.release(flow_id)
-        allocation.close_idle()
+        ledger.enter(dict.fromkeys(flow.id for flow in flows))
         raise
-    return outcomes
+    return rejections
 
 
-def _instances(plan: Plan, allocation: Allocation) -> dict[str, Instance]:
+def _instances(plan: Plan, ledger: Ledger) -> dict[str, Instance]:
     """A route may name the plan's instances, and those that run already."""
     for index, instance in enumerate(plan.instances):
         where = f"plan.instances[{index}]"
-        if instance.type not in allocation.nf_types:
-            raise InputError(f"{where}.type: {unknown('NF type', instance.type, allocation.nf_types)}")
-        if instance.node not in allocation.network.index:
-            raise InputError(f"{where}.node: {unknown('node', instance.node, allocation.network.index)}")
-    return {**allocation.instances, **{instance.id: instance for instance in plan.instances}}
+        if instance.type not in ledger.nf_types:
+            raise InputError(f"{where}.type: {unknown('NF type', instance.type, ledger.nf_types)}")
+        if instance.node not in ledger.network.index:
+            raise InputError(f"{where}.node: {unknown('node', instance.node, ledger.network.index)}")
+    return {**ledger.instances, **{instance.id: instance for instance in plan.instances}}

@@ -1,32 +1,29 @@
 """The flows and their states. Every change of state keeps the ledger, the rules and the state file in step."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from itertools import islice
 
-from cluspr.allocation import Allocation
 from cluspr.errors import CapacityError
-from controller.flows import repair
+from controller.flows.ledger import Booking, Ledger
 from controller.flows.nf_processes import NFProcesses
+from controller.flows.repair import shortest_path
 from controller.flows.rollout import Awaited, RefusedError, Rollout
 from controller.state.events import EventLog
-from controller.state.records import FlowRecord, FlowState, Placement
+from controller.state.records import FlowRecord, FlowState
 from controller.state.store import Store
 from controller.steering.classifier import Claims
 
 _COMPILED_PER_STEP = 100  # so that a large batch holds up neither echo replies nor a repair's standing rules
 
-# By a flow's id: the placement that the ledger has booked for it, or why there is none.
-Outcomes = dict[str, Placement | str]
-
 
 class Lifecycle:
     def __init__(
-        self, allocation: Allocation, processes: NFProcesses, rollout: Rollout, event_log: EventLog, store: Store
+        self, ledger: Ledger, processes: NFProcesses, rollout: Rollout, event_log: EventLog, store: Store
     ) -> None:
         self.flows: dict[str, FlowRecord] = {}
         self.claims = Claims()
         self.queued: dict[str, float] = {}  # flows for the engine, and when their slot ends
-        self._allocation, self._processes, self._rollout = allocation, processes, rollout
+        self._ledger, self._processes, self._rollout = ledger, processes, rollout
         self._event_log, self._store = event_log, store
         self._uncompiled: dict[str, None] = {}  # placed flows whose rules may not be those of their placement
         self._unsettled: dict[str, None] = {}  # placed flows to look at again
@@ -48,12 +45,12 @@ class Lifecycle:
             self._enter(record)
             self._rollout.resume(record)
             if placement := record.placement:
-                repair.book(self._allocation, record.flow, placement.instances, placement.path)
+                self._ledger.enter({record.flow.id: Booking(record.flow, placement)})
                 self._uncompiled[record.flow.id] = self._unsettled[record.flow.id] = None
                 record.state, record.reason = "pending", "waiting for the switches to connect"
             elif record.state == "pending":
                 self.enqueue(record, 0)
-        self.close_idle()
+        self.follow_ledger()
 
     def add(self, record: FlowRecord) -> None:
         """It takes the place of any rejected or failed flow with its id."""
@@ -69,20 +66,24 @@ class Lifecycle:
             if not record.ended:
                 self.claims.remove(record.flow, record.classifier)
             self._store.drop(record)
-        self.close_idle()
+        self.follow_ledger()
         return removed
 
     def enqueue(self, record: FlowRecord, due: float) -> None:
         self.queued[record.flow.id] = due
         self._set_state(record, "pending", "waiting for the algorithm's decision")
 
-    def settle(self, outcomes: Mapping[str, Placement | str]) -> None:
-        for flow_id, outcome in outcomes.items():
-            if isinstance(outcome, str):
-                self.end(self.flows[flow_id], "rejected", outcome)
-            else:
-                self._place(self.flows[flow_id], outcome)
-        self.close_idle()
+    def place(self, record: FlowRecord) -> None:
+        """Head for what the ledger has just booked for the flow."""
+        flow, network, placement = record.flow, self._ledger.network, self._ledger.placement(record.flow.id)
+        if record.home is None:
+            record.home, record.pinned = placement, placement.path != shortest_path(network, flow, placement.instances)
+        if placement != record.placement or not record.live or record.live.path(network) != placement.path:
+            self._set_state(record, "pending", "waiting for its rules")
+        if placement != record.placement:
+            record.placement, record.measured_delay_ms = placement, None
+            self._store.put(record)
+        self._uncompiled[flow.id] = self._unsettled[flow.id] = None
 
     def end(self, record: FlowRecord, state: FlowState, reason: str) -> None:
         """Roll a flow back. One that has been active is owed its service, so it is only `unserved`."""
@@ -97,9 +98,9 @@ class Lifecycle:
             )
         self._set_state(record, state, reason)
 
-    def close_idle(self) -> None:
-        self._allocation.close_idle()
-        self._processes.follow(self._allocation.instances)
+    def follow_ledger(self) -> None:
+        """Start and stop NF processes to match it."""
+        self._processes.follow(self._ledger.instances)
         for stopped in [
             each for each in self._waiting if isinstance(each, int) and each not in self._processes.records
         ]:
@@ -108,7 +109,7 @@ class Lifecycle:
     def heard_from(self, source: Awaited) -> None:
         """A switch has confirmed something, or an instance is ready."""
         for flow_id in sorted(self._waiting.pop(source, ())):
-            if flow_id in self._allocation.routes:
+            if flow_id in self._ledger.routes:
                 self._unsettled[flow_id] = None
 
     def doubt_active(self) -> None:
@@ -127,7 +128,7 @@ class Lifecycle:
                 awaited = self._rollout.advance(record)
             except (CapacityError, RefusedError) as error:
                 self.end(record, "failed", str(error))
-                self.close_idle()
+                self.follow_ledger()
                 if record.was_active:
                     self._event_log.tell_of_flows("flows_unserved", [flow_id])
                 continue
@@ -148,22 +149,10 @@ class Lifecycle:
         if not record.ended:
             self.claims.add(record.flow, record.classifier)
 
-    def _place(self, record: FlowRecord, placement: Placement) -> None:
-        flow, network = record.flow, self._allocation.network
-        if record.home is None:
-            shortest = network.walk(repair.stops(flow, placement.instances))
-            record.home, record.pinned = placement, placement.path != shortest
-        if placement != record.placement or not record.live or record.live.path(network) != placement.path:
-            self._set_state(record, "pending", "waiting for its rules")
-        if placement != record.placement:
-            record.placement, record.measured_delay_ms = placement, None
-            self._store.put(record)
-        self._uncompiled[flow.id] = self._unsettled[flow.id] = None
-
     def _unplace(self, record: FlowRecord) -> None:
         flow_id = record.flow.id
-        if flow_id in self._allocation.routes:
-            self._allocation.release(flow_id)
+        if flow_id in self._ledger.routes:
+            self._ledger.enter({flow_id: None})
         self._rollout.withdraw(record)
         record.placement = record.measured_delay_ms = None
         for backlog in self.queued, self._uncompiled, self._unsettled:

@@ -6,6 +6,7 @@ from typing import Literal
 
 from cluspr.errors import CapacityError, InputError
 from cluspr.model import Flow, Instance
+from controller.flows.ledger import Placement
 from controller.messages import Setup
 from controller.network.outage import Outage
 from controller.steering.classifier import Classifier
@@ -22,13 +23,6 @@ class ConflictError(InputError):
     def __init__(self, message: str, flow_id: str | None = None) -> None:
         super().__init__(message)
         self.flow_id = flow_id
-
-
-@dataclass(frozen=True, slots=True)
-class Placement:
-    instances: tuple[Instance, ...]
-    path: tuple[str, ...]
-    delay_ms: float
 
 
 @dataclass(slots=True)

@@ -173,7 +173,7 @@ class Machine(RuleBasedStateMachine):
     def acknowledged_flows_are_kept_within_capacity(self):
         coordinator = self.world.coordinator
         assert {name: record.number for name, record in coordinator.flows.items()} == self.acknowledged
-        ledger, network = coordinator.allocation, self.world.scenario
+        ledger, network = coordinator.ledger, self.world.scenario
         plan = Plan("", tuple(ledger.instances.values()), tuple(ledger.routes.values()))
         assert check(Scenario(network.nodes, network.links, NF_TYPES, tuple(ledger.flows.values())), plan) == []
 
@@ -214,7 +214,7 @@ class Machine(RuleBasedStateMachine):
         world.remove(*self.acknowledged)
         world.wait(1.5)
         assert world.tables() == self.empty_tables
-        assert not world.plane.processes and not world.coordinator.allocation.instances
+        assert not world.plane.processes and not world.coordinator.ledger.instances
 
 
 TestMachine = seed(int(os.environ.get("CLUSPR_TEST_SEED", 1)))(Machine).TestCase

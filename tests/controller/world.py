@@ -32,9 +32,7 @@ class World:
         return self.logic.coordinator
 
     def add(self, *requests, plan=None):
-        wanted = [
-            FlowRequest(**each).request("", self.wiring, self.coordinator.allocation.nf_types) for each in requests
-        ]
+        wanted = [FlowRequest(**each).request("", self.wiring, self.coordinator.ledger.nf_types) for each in requests]
         self.coordinator.add_flows(wanted, Plan(**plan).plan() if plan else None, self.now)
         self.step()
 
@@ -94,8 +92,6 @@ class World:
         message = next(each for each in self.mail if getattr(each, "dpid", None) == addressee)
         self.mail.remove(message)
         if isinstance(message, Decide):
-            if self._decider is None or self._decider.setup != message.setup:
-                self._decider = Decider(message.setup)
             self.logic.decided(message, self._decider.decide(message), self.now)
         else:
             self._deliver_to_switch(self.wiring.node[message.dpid], message)
@@ -167,7 +163,7 @@ class World:
         assert reply.fields["ipv4_dst"] == self.packet(record).fields["ipv4_src"]
 
     def _boot(self):
-        self.store, self._decider, self.mail = Store(self.state), None, []
+        self.store, self._decider, self.mail = Store(self.state), Decider(), []
         self.logic = Controller(self.store, self._probe_interval_s)
 
     def _connect_all(self):

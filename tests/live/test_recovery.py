@@ -7,8 +7,8 @@ from contextlib import contextmanager
 import pytest
 
 from cluspr.model import Flow
+from emulation.emulator import Settings, running_emulator
 from emulation.measure.iperf import sending
-from emulation.testbed import Settings, running_testbed
 from tests.controller.networks import planned, square
 from tests.live.observing import flows_by_id, process_ids, rule_ages_s, until
 
@@ -24,7 +24,7 @@ FLOWS = {
 @pytest.fixture(scope="module")
 def running():
     # The other live tests run on Ryu where it is installed, so these run on os-ken.
-    with running_testbed(square(), Settings(controller_environment={"CLUSPR_FRAMEWORK": "os-ken"})) as testbed:
+    with running_emulator(square(), Settings(controller_environment={"CLUSPR_FRAMEWORK": "os-ken"})) as testbed:
         yield testbed
 
 

@@ -213,7 +213,7 @@ def test_a_failure_on_the_way_rolls_everything_back(world, cause):
     world.wait(1.5)
     assert world.states() == {"old": "active", "f": "failed"} and cause in world.coordinator.flows["f"].reason
     assert (world.tables(), world.plane.processes) == (tables, processes)
-    assert world.coordinator.allocation.load_mbps("ids@n") == 0.5
+    assert world.coordinator.ledger.load_mbps("ids@n") == 0.5
 
 
 def test_a_flow_that_a_switch_refuses_later_is_tried_again(world):
@@ -274,7 +274,7 @@ def test_flows_wait_for_their_slot_and_are_decided_together():
     world.wait(38)
     world.add(request("g", 5001))
     world.wait(0.9)
-    assert not world.coordinator.allocation.flows
+    assert not world.coordinator.ledger.flows
     world.wait(0.2)
     assert world.states() == {"f": "active", "g": "active"}
 
