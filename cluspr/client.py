@@ -81,11 +81,9 @@ class Client:
         """The instances that should run. Waits up to `wait_s` for a revision other than `after`."""
         return self._ask("GET", "instances", after=after, wait_s=wait_s)
 
-    def report_instances(self, instances: Iterable[Json], handovers: Iterable[Json] = ()) -> dict[str, Any]:
-        """Say which instances do run, and how far each hand-over has come. Both are whole lists."""
-        return self._ask(
-            "PUT", "instances/status", {"instances": list(instances), "handovers": list(handovers) or None}
-        )
+    def report_instances(self, instances: Iterable[Json]) -> dict[str, Any]:
+        """Say which instances do run: the whole list of `{number, attempt, state, reason?, overload?}`."""
+        return self._ask("PUT", "instances/status", {"instances": list(instances)})
 
     def report_measurements(self, flows: Iterable[Json]) -> dict[str, Any]:
         """Attach `{id, measured_delay_ms}` to flows, for the live page."""

@@ -119,6 +119,7 @@ class Link(Answer):
     b: str
     delay_ms: float
     capacity_mbps: float
+    shared: bool
     up: bool
 
 

@@ -64,6 +64,7 @@ class Link(Body):
     b: Name
     delay_ms: DelayMs
     capacity_mbps: Amount
+    shared: bool = Field(False, description="Whether the capacity is for both directions together.")
 
 
 class NFType(Body):
@@ -224,17 +225,11 @@ class InstanceReport(Body):
     state: Literal["ready", "failed"]
     reason: Text | None = None
     overload: Overload | None = Field(None, description="Given for as long as it is offered more than it can serve.")
-
-
-class HandoverReport(Body):
-    number: int
-    state: Literal["holding", "done", "failed"]
-    reason: Text | None = None
+    unmovable_flows: Annotated[list[int], _list(MAX_NUMBER)] = Field([], description="Their state cannot be saved.")
 
 
 class InstanceReports(Body):
     instances: Annotated[list[InstanceReport], _list(MAX_NUMBER)]
-    handovers: Annotated[list[HandoverReport], _list(MAX_NUMBER)] = []
 
 
 class Measurement(Body):
