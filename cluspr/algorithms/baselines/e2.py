@@ -8,6 +8,7 @@ import numpy as np
 
 from cluspr.algorithms.baselines.hops import hop_counts
 from cluspr.algorithms.baselines.kernighan_lin import Partition
+from cluspr.algorithms.common import options
 from cluspr.algorithms.common.admission import servable
 from cluspr.algorithms.paper.headroom import Headroom
 from cluspr.algorithms.paper.routing import Router
@@ -17,13 +18,16 @@ from cluspr.model import TOLERANCE, Flow
 from cluspr.network import Network
 
 
-def e2(flows: Sequence[Flow], allocation: Allocation) -> None:
+def e2(flows: Sequence[Flow], allocation: Allocation, *, locality: bool = True) -> None:
     """Split each type's load evenly over Theorem 1's instances, then partition those over the nodes.
 
-    The partition minimises the traffic on links, that to and from the flows' own ends included.
+    The partition minimises the traffic on links, that to and from the flows' own ends included. With
+    `locality` an instance's share is of flows whose ends are near each other, and without it of flows as listed.
     """
     network, kinds = allocation.network, allocation.nf_types
-    flows = _neighbours_together(servable(flows, allocation), network)
+    flows = servable(flows, allocation)
+    if options.switch("locality", locality):
+        flows = _neighbours_together(flows, network)
     counts = minimum_counts(flows, kinds)
     names = [name for name, count in counts.items() for _ in range(count)]
     chains = _even_split(flows, counts)

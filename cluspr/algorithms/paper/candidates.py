@@ -68,13 +68,31 @@ class Candidates:
         return [node.id for node in sorted(hosts, key=lambda node: (-weight[node.id], -node.cores))]
 
     def _next_ring(self) -> Counter[str]:
-        """The nodes one hop further out. Each weighs as much as its neighbours one hop further in."""
+        """The nodes one hop further out. A node's weight is the sum of its inner neighbours' weights."""
         inside, ring = set().union(*self._rings), Counter[str]()
         for node, weight in self._rings[-1].items():
             for neighbour in self.network.neighbours[node]:
                 if neighbour not in inside:
                     ring[neighbour] = ring.get(neighbour, 0) + weight
         return ring
+
+
+class PrintedCandidates(Candidates):
+    """Section IV-B to the letter: a path node hosts only the types in its list, and none is over two hops away.
+
+    Nodes off the paths have no weight, so those with more cores go first.
+    """
+
+    def tiers(self, nf_type: str, active: str | None = None) -> Iterator[list[str]]:
+        yield self._best(nf_type, active)
+        yield from self._near
+
+    @cached_property
+    def beyond(self) -> list[str]:
+        return []
+
+    def _next_ring(self) -> Counter[str]:
+        return Counter(dict.fromkeys(super()._next_ring(), 0))
 
 
 class UnservedCandidates(Candidates):

@@ -1,15 +1,13 @@
 """Section IV: ClusPR, which clusters, places and routes with every flow known."""
 
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
 from cluspr.algorithms.common import options
 from cluspr.algorithms.common.admission import servable
-from cluspr.algorithms.paper.candidates import Candidates, UnservedCandidates
+from cluspr.algorithms.paper.candidates import Candidates, PrintedCandidates, UnservedCandidates
 from cluspr.algorithms.paper.clustering import cluster_nodes, group_flows
-from cluspr.algorithms.paper.headroom import Headroom
-from cluspr.algorithms.paper.placement import Placer
+from cluspr.algorithms.paper.phases import READINGS, place_groups, route_flows
 from cluspr.algorithms.paper.routing import MOST_ROUTES_KEPT, Router
 from cluspr.algorithms.paper.routing_order import ORDERS, routing_order
 from cluspr.algorithms.paper.sizing import minimum_counts, proportional_counts
@@ -24,16 +22,22 @@ def cluspr(
     flows: Sequence[Flow],
     allocation: Allocation,
     *,
-    sizing: str = "one-group",
+    reading: str = "improved",
+    sizing: str | None = None,
     clusters: int | None = None,
     threshold: float = 0.5,
     utilisation: float = 1,
     weights: str = "paths",
     k: int = 3,
     balance: bool = True,
-    order: str = "tightest",
+    order: str | None = None,
 ) -> dict[str, Any]:
-    """Place and route `flows`. It draws no random number."""
+    """Place and route `flows`. It draws no random number. The reading sets `sizing` and `order`, unless given."""
+    printed = options.choice("reading", reading, READINGS) == "printed"
+    if sizing is None:
+        sizing = "proportional" if printed else "one-group"
+    if order is None:
+        order = "listed" if printed else "tightest"
     options.choice("sizing", sizing, SIZINGS)
     options.choice("weights", weights, WEIGHTS)
     options.number("threshold", threshold, 0, 1)
@@ -52,18 +56,19 @@ def cluspr(
     else:
         counts = [minimum_counts(group, kinds, utilisation) for group in groups]
 
-    headroom = Headroom(allocation, sum(map(Counter, counts), Counter[str]()))
-    placer, masks = Placer(allocation, 1 - threshold if sizing == "per-group" else None, headroom=headroom), {}
-    for group, own_counts in zip(groups, counts, strict=True):
-        candidates = Candidates(network, group) if weights == "paths" else UnservedCandidates(network, group, kinds)
-        placer.place(candidates, own_counts)
-        masks.update({flow.id: candidates.mask for flow in group})
+    candidates = [
+        UnservedCandidates(network, group, kinds)
+        if weights == "unserved"
+        else (PrintedCandidates if printed else Candidates)(network, group)
+        for group in groups
+    ]
+    share_above = 1 - threshold if sizing == "per-group" else None
+    masks = place_groups(allocation, candidates, counts, share_above, printed=printed)
     placed = len(allocation.instances)
 
-    router = Router(allocation, k, balance)
-    for flow in routing_order(flows, allocation, order):
-        router.route(flow, masks[flow.id])
-    if len(allocation.routes) < len(flows):  # Some instances may have been meant for flows that did not fit.
+    route_flows(Router(allocation, k, balance), routing_order(flows, allocation, order), masks, printed=printed)
+    # Some instances may have been meant for flows that did not fit.
+    if len(allocation.routes) < len(flows) and not printed:
         allocation.close_idle()
     return {
         "sizing": sizing,

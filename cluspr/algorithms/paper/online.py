@@ -1,14 +1,12 @@
 """Section V: iClusPR, which runs ClusPR's phases on each slot's arrivals and reuses what is running."""
 
-from collections import Counter
 from collections.abc import Sequence
 
 from cluspr.algorithms.common import options
 from cluspr.algorithms.common.admission import servable
-from cluspr.algorithms.paper.candidates import Candidates
+from cluspr.algorithms.paper.candidates import Candidates, PrintedCandidates
 from cluspr.algorithms.paper.clustering import cluster_nodes, group_flows
-from cluspr.algorithms.paper.headroom import Headroom
-from cluspr.algorithms.paper.placement import Placer
+from cluspr.algorithms.paper.phases import READINGS, place_groups, route_flows
 from cluspr.algorithms.paper.routing import MOST_ROUTES_KEPT, Router, warm
 from cluspr.algorithms.paper.routing_order import routing_order
 from cluspr.algorithms.paper.sizing import minimum_counts
@@ -23,12 +21,14 @@ class IClusPR:
     def __init__(
         self,
         *,
+        reading: str = "improved",
         alpha: float = 0.4,
         slot_s: float = 40,
         k: int = 3,
         clusters: int | None = None,
         balance: bool = True,
     ) -> None:
+        self.reading = options.choice("reading", reading, READINGS)
         self.alpha = options.number("alpha", alpha, 0, 1)
         self.slot_s = options.number("slot_s", slot_s, 0)
         self.k = options.whole_number("k", k, 1, MOST_ROUTES_KEPT)
@@ -45,12 +45,8 @@ class IClusPR:
         flows = servable(flows, allocation)
         groups = group_flows(flows, self._cluster_of)
         counts = [minimum_counts(group, allocation.nf_types) for group in groups]
-        headroom = Headroom(allocation, sum(map(Counter, counts), Counter[str]()))
-        placer, masks = Placer(allocation, self.alpha, look_first=True, headroom=headroom), {}
-        for group, own_counts in zip(groups, counts, strict=True):
-            candidates = Candidates(network, group)
-            placer.place(candidates, own_counts)
-            masks.update({flow.id: candidates.mask for flow in group})
-        router = Router(allocation, self.k, self.balance)
-        for flow in routing_order(flows, allocation):
-            router.route(flow, masks[flow.id])
+        printed = self.reading == "printed"
+        candidates = [(PrintedCandidates if printed else Candidates)(network, group) for group in groups]
+        masks = place_groups(allocation, candidates, counts, self.alpha, printed=printed, look_first=True)
+        ordered = routing_order(flows, allocation, "listed" if printed else "tightest")
+        route_flows(Router(allocation, self.k, self.balance), ordered, masks, printed=printed)

@@ -19,7 +19,9 @@ class Placer:
     Consolidation looks for such an instance on the node whose turn it is. With `look_first`, as in iClusPR,
     all of the group's candidates are searched before anything is opened.
 
-    With `headroom`, a node whose room a larger instance needs is taken only if no other has any.
+    With `split_load`, load that a shared instance has no room for goes on to the next. Without it, any instance that
+    is free enough counts as taking it all. With `headroom`, a node whose room a larger instance needs
+    is taken only if no other has any.
     """
 
     def __init__(
@@ -28,12 +30,13 @@ class Placer:
         share_above: float | None = None,
         *,
         look_first: bool = False,
+        split_load: bool = True,
         headroom: Headroom | None = None,
     ) -> None:
         self.allocation = allocation
         self.share_above = share_above
         self.look_first = look_first
-        self._headroom = headroom
+        self._split_load, self._headroom = split_load, headroom
         self._full: set[tuple[str, str]] = set()
         self._free_mbps: defaultdict[str, dict[str, list[float]]] = defaultdict(dict)
         for instance in allocation.instances.values():
@@ -87,7 +90,7 @@ class Placer:
                 if free_mbps > least_mbps + TOLERANCE:
                     running[node][position] = max(free_mbps - load_mbps, 0)
                     load_mbps -= free_mbps
-                    if load_mbps <= TOLERANCE:
+                    if load_mbps <= TOLERANCE or not self._split_load:
                         return 0
         return load_mbps
 

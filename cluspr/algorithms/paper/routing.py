@@ -54,6 +54,18 @@ class Router:
             instances = self.choose(flow)
         self.admit(flow, instances)
 
+    def route_within(self, flow: Flow, candidates: NDArray[np.bool_]) -> None:
+        """Admit the flow on its group's `candidates` and shortest paths between them, as the paper prints, or not."""
+        if (instances := self.choose(flow, candidates)) is None:
+            self.allocation.reject(flow, f"its group's instances do not have {flow.rate_mbps:g} Mbit/s free")
+            return
+        try:
+            self.allocation.admit(flow, instances)
+        except CapacityError as error:
+            self.allocation.reject(flow, str(error))
+        for name in instances:
+            self._refresh(self.allocation.instances[name])
+
     def admit(self, flow: Flow, instances: Sequence[str] | None) -> None:
         """Admit the flow on these instances if it fits, or else on any, or reject it."""
         allocation = self.allocation

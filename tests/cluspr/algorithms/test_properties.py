@@ -29,7 +29,7 @@ OFFLINE = [
 @examples(100)
 @given(scenarios())
 def test_offline_plans_keep_every_capacity_and_order(scenario):
-    for name, options in OFFLINE:
+    for name, options in [*OFFLINE, ("cluspr", {"reading": "printed"})]:
         plan = cluspr.plan(scenario, name, **options)
         assert cluspr.check_plan(scenario, plan) == []
         assert not any("gave no reason" in rejection.reason for rejection in plan.rejected)

@@ -11,7 +11,7 @@ from hypothesis import given
 import cluspr
 from cluspr import Link, Node, Scenario
 from cluspr.algorithms.baselines.kernighan_lin import Partition
-from cluspr.algorithms.paper.candidates import Candidates
+from cluspr.algorithms.paper.candidates import Candidates, PrintedCandidates
 from cluspr.algorithms.paper.clustering import cluster_nodes, group_flows
 from cluspr.algorithms.paper.sizing import proportional_counts
 from cluspr.network import Network
@@ -71,6 +71,27 @@ def test_candidates_are_weighed_by_flows_and_reach_two_hops():
     assert next(candidates.tiers("nat")) == ["on"]
     alone = Candidates(candidates.network, scenario.flows[:1])
     assert [node.id for node, inside in zip(scenario.nodes, alone.mask, strict=True) if not inside] == ["three"]
+
+
+def test_as_printed_a_path_node_hosts_only_what_its_flows_need():
+    scenario = branch(flow("f"), flow("g", chain=("ids",), dst="one"))
+    network = ledger(scenario).network
+    assert list(Candidates(network, scenario.flows).tiers("nat")) == [["on"], ["one", "two"], ["three"]]
+    assert list(PrintedCandidates(network, scenario.flows).tiers("nat")) == [["on"], ["two"], ["three"]]
+
+
+@pytest.mark.parametrize("run", [cluspr.plan, cluspr.simulate])
+def test_as_printed_flows_go_in_order_and_no_further_than_two_hops(run):
+    scenario = branch(*(flow(f"f{n}", rate_mbps=10, max_delay_ms=20 - n) for n in range(4)), cores=1)
+    assert not run(scenario).rejected
+    plan = run(scenario, reading="printed")
+    assert [max(route.path, key=["a", "z", "on", "one", "two"].index) for route in plan.flows] == ["on", "one", "two"]
+    assert [(one.id, "group's instances" in one.reason) for one in plan.rejected] == [("f3", True)]
+
+
+def test_as_printed_cluspr_clusters():
+    scenario = cluspr.generate(cluspr.load_network("as1221"), flows=100)
+    assert [cluspr.plan(scenario, reading=name).details["clusters"] for name in ("improved", "printed")] == [1, 17]
 
 
 def test_popular_types_go_first_and_each_node_gets_different_ones():
