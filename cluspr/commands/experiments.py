@@ -3,7 +3,7 @@
 import os
 import re
 import sys
-from collections import Counter
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -96,6 +96,7 @@ def reproduce(
     if out.exists() and not out.is_dir():
         raise InputError(f"{out}: is a file; --out takes a folder")
 
+    from cluspr.experiments.findings import tally
     from cluspr.experiments.publishing import PAGE, check_folder, publish
     from cluspr.experiments.store import Store
     from cluspr.experiments.suite import Results, choose, trials_of
@@ -109,12 +110,26 @@ def reproduce(
             trials = trials_of(experiments, range(seeds))
             outcomes = sweep(trials, store, jobs=jobs, scheduler=scheduler, progress=progress)
         say("drawing the figures", err=True)
-        verdicts = publish(Results(experiments, range(seeds), outcomes), out, store.code)
+        findings = publish(Results(experiments, range(seeds), outcomes), out, store.code)
     except KeyboardInterrupt:
         raise ClusprError(f"interrupted; finished trials are kept in {out}, and the same command resumes") from None
-    counts = Counter[tuple[str, str]]((verdict.claim.needs[0], verdict.status) for verdict in verdicts)
-    statuses = ("reproduced", "not reproduced", "not run")
-    print_table([{"claims": one.name} | {key: str(counts[one.name, key]) for key in statuses} for one in experiments])
+    rows = []
+    for experiment in experiments:
+        own = [one for one in findings if one.claim.needs[0] == experiment.name]
+        counts = (*tally(own), tally(own, by_construction=True)[0])
+        headings = ("claims", "hold by default", "hold as printed", "by construction, counted apart")
+        rows.append({"experiment": experiment.name} | dict(zip(headings, map(str, counts), strict=True)))
+    print_table(rows)
+    for one in findings:
+        judged = {"by default": one.default, "as printed": one.printed}
+        missed = [
+            f"{each.ours.text(one.claim.digits)} {name}"
+            for name, each in judged.items()
+            if each.ours and each.status != "reproduced"
+        ]
+        if missed:
+            stated = f"{one.claim.relation} {one.claim.stated} {one.claim.unit}".strip()
+            say(f"not reproduced: {one.claim.id}. {one.claim.quantity}: paper {stated}, ours {' and '.join(missed)}")
     say(f"open {out / PAGE}")
 
 
@@ -131,21 +146,25 @@ def _span(option: str, text: str, kind: Callable[[str], Number], example: str) -
 def _progress_bar() -> Iterator[Callable[[int, int], None]]:
     """A live bar on a terminal. A log, which cannot be redrawn, gets a line for each twentieth."""
     from rich.console import Console
-    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 
-    console, last = Console(stderr=True), None
-    columns = ("trials", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
+    console, last, resumed, started_s = Console(stderr=True), None, 0, time.monotonic()
+    columns = ("trials", BarColumn(), MofNCompleteColumn(), TextColumn("{task.fields[left]}"))
     with Progress(*columns, console=console, disable=not console.is_interactive, refresh_per_second=2) as bar:
-        task = bar.add_task("trials", total=None)
+        task = bar.add_task("trials", total=None, left="")
 
         def show(done: int, total: int) -> None:
-            nonlocal last
-            if last is None and done:
+            nonlocal last, resumed
+            if last is None and (resumed := done):
                 say(f"resuming: {done} of {total} trials are done already", err=True)
-            bar.update(task, completed=done, total=total)
+            left = ""
+            if resumed < done < total:
+                left_s = round((time.monotonic() - started_s) * (total - done) / (done - resumed))
+                left = f"about {left_s // 60}:{left_s % 60:02} left"
+            bar.update(task, completed=done, total=total, left=left)
             filled = 20 * done // total
             if bar.disable and filled != last:
-                say(f"trials [{'#' * filled:-<20}] {done}/{total}", err=True)
+                say(f"trials [{'#' * filled:-<20}] {done}/{total} {left}".rstrip(), err=True)
             last = filled
 
         yield show

@@ -1,7 +1,6 @@
 """One self-contained HTML page that sets each claim of the paper beside our result."""
 
 from base64 import b64encode
-from collections import Counter
 from collections.abc import Sequence
 from importlib.metadata import version
 
@@ -9,9 +8,9 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from cluspr.experiments.estimates import estimate
 from cluspr.experiments.figures import Picture
-from cluspr.experiments.reasons import reason
+from cluspr.experiments.findings import Finding, tally
 from cluspr.experiments.suite import Experiment, Results, all_measures
-from cluspr.experiments.verdicts import RULE, Verdict
+from cluspr.experiments.verdicts import RULE
 
 # The measures that an experiment's table shows if it has them: heading and decimals.
 _COLUMNS = {
@@ -27,7 +26,7 @@ _COLUMNS = {
 }
 
 
-def render_page(results: Results, verdicts: Sequence[Verdict], pictures: Sequence[Picture], code: str) -> str:
+def render_page(results: Results, findings: Sequence[Finding], pictures: Sequence[Picture], code: str) -> str:
     environment = Environment(
         loader=PackageLoader("cluspr.experiments"),
         autoescape=True,
@@ -36,8 +35,10 @@ def render_page(results: Results, verdicts: Sequence[Verdict], pictures: Sequenc
         lstrip_blocks=True,
     )
     return environment.get_template("paper.html").render(
-        sections=[_section(experiment, results, verdicts, pictures) for experiment in results.experiments],
-        counts=Counter(verdict.status for verdict in verdicts),
+        sections=[_section(experiment, results, findings, pictures) for experiment in results.experiments],
+        tally=tally(findings),
+        by_construction=tally(findings, by_construction=True),
+        not_run=sum(one.default.ours is None for one in findings),
         seeds=len(results.seeds),
         rule=RULE,
         version=version("cluspr"),
@@ -46,10 +47,10 @@ def render_page(results: Results, verdicts: Sequence[Verdict], pictures: Sequenc
 
 
 def _section(
-    experiment: Experiment, results: Results, verdicts: Sequence[Verdict], pictures: Sequence[Picture]
+    experiment: Experiment, results: Results, findings: Sequence[Finding], pictures: Sequence[Picture]
 ) -> dict[str, object]:
-    own = [verdict for verdict in verdicts if verdict.claim.needs[0] == experiment.name]
-    by_arm = {arm.label: results.outcomes(experiment.name, arm.label) for arm in experiment.arms}
+    own = [one for one in findings if one.claim.needs[0] == experiment.name]
+    by_arm = {arm.label: results.outcomes(experiment.name, arm.label) for arm in experiment.arms_and_variants}
     known = [all_measures(outcome) for outcomes in by_arm.values() for outcome in outcomes]
     columns = [name for name in _COLUMNS if all(name in measures for measures in known)]
     if "mean_instances" in columns:  # Online, the other counts every instance that ever ran.
@@ -58,8 +59,9 @@ def _section(
         columns.remove("objective")
     return {
         "experiment": experiment,
-        "counts": Counter(verdict.status for verdict in own),
-        "claims": [(verdict, reason(verdict, results)) for verdict in own],
+        "tally": tally(own),
+        "by_construction": tally(own, by_construction=True),
+        "findings": own,
         "headings": [_COLUMNS[name][0] for name in columns],
         "rows": {
             arm: [estimate(results.values(experiment.name, arm, name)).text(_COLUMNS[name][1]) for name in columns]

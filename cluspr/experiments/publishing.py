@@ -3,12 +3,11 @@
 from pathlib import Path
 
 from cluspr.errors import InputError
-from cluspr.experiments.claims import CLAIMS
 from cluspr.experiments.figures import draw_figures
+from cluspr.experiments.findings import Finding, findings_of
 from cluspr.experiments.page import render_page
 from cluspr.experiments.suite import Results
 from cluspr.experiments.tables import TABLES, write_tables
-from cluspr.experiments.verdicts import Verdict, judge
 from cluspr.formats import write_text
 
 PAGE = "index.html"
@@ -22,13 +21,13 @@ def check_folder(folder: Path) -> None:
                 raise InputError(f"{folder / name} exists, and is not from `cluspr reproduce`; give another --out")
 
 
-def publish(results: Results, folder: Path, code: str) -> list[Verdict]:
-    verdicts = [judge(claim, results) for claim in CLAIMS]
-    write_tables(results, verdicts, folder)
+def publish(results: Results, folder: Path, code: str) -> list[Finding]:
+    findings = findings_of(results)
+    write_tables(results, findings, folder)
     pictures = list(draw_figures(results))
     (folder / "figures").mkdir(exist_ok=True)
     for picture in pictures:
         for extension, content in picture.files.items():
             (folder / "figures" / f"{picture.name}.{extension}").write_bytes(content)
-    write_text(folder / PAGE, render_page(results, verdicts, pictures, code))
-    return verdicts
+    write_text(folder / PAGE, render_page(results, findings, pictures, code))
+    return findings

@@ -1,20 +1,22 @@
-"""The likely reason for each claim that does not reproduce, with our own measurements as its evidence.
+"""The likely reason for each miss that we have looked into, with our own measurements as its evidence.
 
 `{ARM|MEASURE}` stands for that measure's mean in the claim's experiment, and `{EXPERIMENT/ARM|MEASURE}` in another.
-Claims that usually hold have a reason too, since other seeds may fail them.
+A reason covers only results near those that we looked into, so that a regression is never published with an excuse.
 """
 
 import re
+from typing import NamedTuple
 
-from cluspr.experiments.suite import Results
-from cluspr.experiments.verdicts import Verdict
+from cluspr.experiments.suite import PRINTED, Results
+from cluspr.experiments.verdicts import Judgement
+
+UNEXPLAINED = "unexplained"
 
 
-def _count(arm: str) -> str:
-    return (
-        "The count follows the rates drawn, whose spread the paper does not give. Theorem 1's minimum for our flows "
-        f"is {{{arm}|minimum_instances}}; any more are for flows that fit no instance, since a flow is not split."
-    )
+class KnownMiss(NamedTuple):
+    lowest: float
+    highest: float
+    reason: str
 
 
 def _placement(arm: str) -> str:
@@ -58,25 +60,16 @@ def _gain(baseline: str) -> str:
 
 _E2 = (
     "The paper describes E2 in a few lines. Ours counts the traffic to and from a flow's ends when it partitions, "
-    "and gives each instance flows whose ends are near each other. An E2 that knew less of locality would do worse."
+    "and gives each instance flows whose ends are near each other. "
+    "With flows as listed it meets {E2, no locality|met_percent}%."
 )
 _DEPLOYING = (
     "The paper describes Deploying in a few lines. Ours reuses instances while a path stays within twice the fewest "
     "hops. That limit is our choice, and was not fitted to the paper's figure."
 )
-_CLOUDS = (
-    "The paper gives neither the clouds' sites nor the chains' length, and has 30 edge nodes where our AS1221 has 17. "
-    "{Core|out_of_reach_percent}% of the flows are out of reach of their instances with clouds alone, and "
-    "{Edge + core|out_of_reach_percent}% with the edge."
-)
-_STAND_IN = (
-    "The network and its flows are our stand-in. On the paper's objective, where lower is better, ClusPR scores "
-    "{ClusPR|objective} and the ILP {ILP|objective}. n3 and n6 have 10 cores between them, and Theorem 1 asks for "
-    "{ILP|minimum_instances} on average, so a heavier draw of rates sends instances, and detours, elsewhere."
-)
-_BALANCE = (
-    "The paper gives no workload for this figure. Ours has a mean utilisation of {k = 3|mean_utilisation_percent}%, "
-    "and a flow can only be moved among the instances within its delay bound."
+_FILLS_THE_CORES = (
+    "Dunn's index gives 17 clusters, and so about 100 groups. Each gets at least one instance of each type that it "
+    "needs, until no core is left. The paper reports the minimum count, which only few groups can give."
 )
 _ALPHA = (
     "Alpha sets how many instances run ({alpha = 0.2|mean_instances}, {alpha = 0.4|mean_instances} and "
@@ -84,80 +77,71 @@ _ALPHA = (
     "the group's paths. So flows met barely follow it ({alpha = 0.2|met_percent}%, {alpha = 0.4|met_percent}% and "
     "{alpha = 0.8|met_percent}%)."
 )
+_ALL_SLACK = (
+    "Balancing takes any route within a flow's bound if its instances are less busy. With {ClusPR|instances} "
+    "instances there are many such routes, so ClusPR's mean stretch is {ClusPR|mean_stretch_ms} ms."
+)
 
-REASONS = {
-    "chain2-instances": _count("ClusPR"),
-    "chain2-instances-e2": _count("E2"),
-    "chain2-admitted": "Near the minimum count instances are almost full, and a large flow may fit none of them.",
-    "chain2-met": _placement("ClusPR") + " cluspr-plus meets {cluspr-plus|met_percent}% of the same flows.",
-    "chain2-met-e2": _E2,
-    "chain2-met-deploying": _DEPLOYING,
-    "chain2-gain-e2": _gain("E2"),
-    "chain2-gain-deploying": _gain("Deploying"),
-    "chain2-stretch-e2": _E2,
-    "chain2-stretch-deploying": _DEPLOYING,
-    "chain2-mean-e2": _E2,
-    "chain2-mean-deploying": _DEPLOYING,
-    "chain2-worst": _worst("ClusPR"),
-    "chain2-worst-e2": _worst_ratio("E2"),
-    "chain2-worst-deploying": _worst_ratio("Deploying"),
-    "chain4-instances": _count("ClusPR"),
-    "chain4-instances-e2": _count("E2"),
-    "chain4-stretch": "Longer chains need more instances, which then stand on more nodes and offset the extra stops.",
-    "chain4-worst": _worst("ClusPR"),
-    "chain4-growth-e2": _growth("E2", 56),
-    "chain4-growth-deploying": _growth("Deploying", 57),
-    "chain4-adapts": _worst("ClusPR"),
-    "edge-met-core": _CLOUDS,
-    "edge-met": _CLOUDS,
-    "edge-gain": _CLOUDS,
-    "edge-unstretched": (
+# fmt: off
+_EITHER_READING = {
+    "chain2-met": KnownMiss(88, 93,
+        _placement("ClusPR") + " cluspr-plus meets {cluspr-plus|met_percent}% of the same flows."),
+    "chain2-met-e2": KnownMiss(62, 74, _E2),
+    "chain2-met-deploying": KnownMiss(58, 68, _DEPLOYING),
+    "chain2-gain-e2": KnownMiss(17, 33, _gain("E2")),
+    "chain2-worst": KnownMiss(5, 9, _worst("ClusPR")),
+    "chain2-worst-e2": KnownMiss(3, 9.5, _worst_ratio("E2")),
+    "chain2-worst-deploying": KnownMiss(3, 9.5, _worst_ratio("Deploying")),
+    "chain4-growth-e2": KnownMiss(10, 35, _growth("E2", 56)),
+    "chain4-growth-deploying": KnownMiss(8, 35, _growth("Deploying", 57)),
+    "edge-unstretched": KnownMiss(-1, 5,
         "A cloud of 44 cores holds every NF type, so a flow that passes it needs no detour "
         "({Core|unstretched_percent}% of them). An edge node holds at most four of the five, and balancing takes any "
-        "route within the bound, so with the edge only {Edge + core|unstretched_percent}% stay on their shortest path."
-    ),
-    "edge-mean": _CLOUDS,
-    "edge-worst": _worst("Edge + core"),
-    "ilp-instances": _STAND_IN,
-    "ilp-hosts": _STAND_IN,
-    "ilp-hosts-ilp": _STAND_IN,
-    "ilp-met": _STAND_IN,
-    "ilp-met-ilp": _STAND_IN,
-    "ilp-balance": _STAND_IN,
-    "ilp-time": "This is wall time, taken while other trials were running. A busy machine inflates it.",
-    "ilp-time-ilp": (
+        "route within the bound, so with the edge only {Edge + core|unstretched_percent}% keep their shortest path."),
+    "ilp-balance": KnownMiss(-20, -2,
+        "Nothing in the ILP's objective rewards an even load, so its solver stops at any optimal split. ClusPR "
+        "balances, and its loads are the more even."),
+    "ilp-time-ilp": KnownMiss(0, 30,
         "Our model states the paper's constraints (11) to (20) as linear flow conservation, without products of "
-        "variables, and first pools the instances of a node. The solver, the machine and the network differ too."
-    ),
-    "balancing-full": _BALANCE,
-    "balancing-k1": _BALANCE,
-    "balancing-band": _BALANCE,
-    "balancing-k4": _BALANCE,
-    "balancing-gain": (
-        "Balancing can only save flows that would find a near instance full. Without it {No balancing|met_percent}% "
-        "are met, and {No balancing|out_of_reach_percent}% are out of reach even of empty instances, which leaves it "
-        "little to win. We route the flows with the fewest choices first; the paper gives no order."
-    ),
-    "online-flows": "The number in the system is Poisson and changes slowly, so the mean of a short run wanders.",
-    "online-instances-low": _ALPHA,
-    "online-instances-high": _ALPHA,
-    "online-met-low": _ALPHA,
-    "online-met-high": _ALPHA,
-    "online-worst-low": _worst("alpha = 0.4"),
-    "online-offline": (
-        'The paper says "comparable" and gives no figure. iClusPR places for 40 flows at a time, and cannot move an '
-        "instance or a flow later, whereas ClusPR sees all flows first."
-    ),
+        "variables, and first pools the instances of a node. The solver, the machine and the network differ too."),
+    "online-met-low": KnownMiss(-1, 4, _ALPHA),
 }
+_DEFAULT = _EITHER_READING | {
+    "chain4-worst": KnownMiss(6, 15, _worst("ClusPR")),
+    "balancing-gain": KnownMiss(-1, 1,
+        "We route the flows with the fewest choices first, so few find a near instance full, and only those can gain "
+        "from balancing. Without it {No balancing|met_percent}% are met. The paper gives no order."),
+}
+_AS_PRINTED = _EITHER_READING | {
+    "chain2-instances": KnownMiss(200, 212, _FILLS_THE_CORES),
+    "chain4-instances": KnownMiss(200, 212, _FILLS_THE_CORES),
+    "chain2-gain-deploying": KnownMiss(27, 33, _gain("Deploying")),
+    "chain2-stretch-e2": KnownMiss(-4, 5, _ALL_SLACK),
+    "chain2-stretch-deploying": KnownMiss(-2, 8, _ALL_SLACK),
+    "chain4-worst": KnownMiss(15, 50, _worst("ClusPR")),
+    "chain4-adapts": KnownMiss(-30, 10, _worst("ClusPR")),
+    "edge-worst": KnownMiss(-3, 3, _worst("Edge + core")),
+    "balancing-band": KnownMiss(0, 10,
+        "The groups' instances fill every core, so their mean utilisation is {k = 4|mean_utilisation_percent}%."),
+    "balancing-gain": KnownMiss(3, 6,
+        "The paper gives no workload for this figure. On ours, balancing raises the flows met from "
+        "{No balancing|met_percent}% to {k = 3|met_percent}%, and {k = 3|out_of_reach_percent}% are out of reach even "
+        "of empty instances."),
+    "online-worst-low": KnownMiss(-5, 10, "One flow a seed decides this, so the interval is wide."),
+}
+# fmt: on
 
 
-def reason(verdict: Verdict, results: Results) -> str:
-    """Empty unless the claim was run and is not reproduced."""
-    if verdict.status != "not reproduced":
+def reason(judgement: Judgement, results: Results) -> str:
+    """Empty unless the claim was run and is not reproduced. `results` are those that it was judged on."""
+    if judgement.ours is None or judgement.status == "reproduced":
         return ""
+    known = (_AS_PRINTED if PRINTED in results.variants else _DEFAULT).get(judgement.claim.id)
+    if known is None or not known.lowest <= judgement.ours.mean <= known.highest:
+        return UNEXPLAINED
 
     def evidence(match: re.Match[str]) -> str:
         experiment, arm, measure = match.groups()
-        return f"{results.values(experiment or verdict.claim.needs[0], arm, measure).mean():.1f}"
+        return f"{results.values(experiment or judgement.claim.needs[0], arm, measure).mean():.1f}"
 
-    return re.sub(r"\{(?:(\w+)/)?(.+?)\|(\w+)\}", evidence, REASONS[verdict.claim.id])
+    return re.sub(r"\{(?:(\w+)/)?(.+?)\|(\w+)\}", evidence, known.reason)

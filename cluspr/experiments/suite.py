@@ -1,7 +1,7 @@
 """The experiments of the paper's section VI: which algorithms run on which workloads."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,15 @@ from cluspr.experiments.presets import PRESETS, Workload
 from cluspr.experiments.trials import Outcome, Trial
 
 ILP_TIME_LIMIT_S = 120
+
+# A variant is an arm run again with other options. Each claim is judged on ClusPR as the paper prints it too, and
+# with each choice that the paper's few lines on a baseline leave open.
+PRINTED = "as printed"
+BASELINE_CHOICES: dict[str, tuple[str, dict[str, Any]]] = {
+    "stretch = 1": ("deploying", {"stretch": 1}),
+    "always reusing": ("deploying", {"stretch": 1000}),
+    "no locality": ("e2", {"locality": False}),
+}
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,6 +35,17 @@ class Arm:
     def trial(self, seed: int) -> Trial:
         return Trial(self.workload, self.algorithm, seed, self.options)
 
+    def variants(self) -> list["Arm"]:
+        changes = {name: options for name, (owner, options) in BASELINE_CHOICES.items() if owner == self.algorithm}
+        if self.algorithm in ("cluspr", "icluspr"):
+            # Section IV-A1 lets a small number of flows skip clustering.
+            few_flows = {"sizing": "one-group"} if self.workload.setup == "nine-node" else {}
+            changes[PRINTED] = {"reading": "printed", **few_flows}
+        return [
+            _arm(f"{self.label}, {name}", self.workload, self.algorithm, **dict(self.options) | options)
+            for name, options in changes.items()
+        ]
+
 
 @dataclass(frozen=True, slots=True)
 class Experiment:
@@ -34,6 +54,10 @@ class Experiment:
     figures: str
     setup: str
     arms: tuple[Arm, ...]
+
+    @property
+    def arms_and_variants(self) -> list[Arm]:
+        return [each for arm in self.arms for each in (arm, *arm.variants())]
 
 
 def _arm(label: str, workload: Workload, algorithm: str, **options: Any) -> Arm:
@@ -121,7 +145,7 @@ def choose(names: Iterable[str] = ()) -> tuple[Experiment, ...]:
 
 def trials_of(experiments: Sequence[Experiment], seeds: Sequence[int]) -> list[Trial]:
     """Seed by seed, so that progress is even, and an interrupted sweep holds whole seeds."""
-    return [arm.trial(seed) for seed in seeds for experiment in experiments for arm in experiment.arms]
+    return [arm.trial(seed) for seed in seeds for experiment in experiments for arm in experiment.arms_and_variants]
 
 
 @dataclass(frozen=True, slots=True)
@@ -131,12 +155,18 @@ class Results:
     experiments: Sequence[Experiment]
     seeds: Sequence[int]
     by_trial: Mapping[Trial, Outcome]
+    variants: tuple[str, ...] = ()
+
+    def under(self, variant: str) -> "Results":
+        """The same results, in which each arm that has this variant stands for it."""
+        return replace(self, variants=(*self.variants, variant))
 
     def has(self, experiment: str) -> bool:
         return any(one.name == experiment for one in self.experiments)
 
     def arm(self, experiment: str, label: str) -> Arm:
-        return {(one.name, arm.label): arm for one in self.experiments for arm in one.arms}[experiment, label]
+        arms = {arm.label: arm for one in self.experiments if one.name == experiment for arm in one.arms_and_variants}
+        return next((arms[name] for variant in self.variants if (name := f"{label}, {variant}") in arms), arms[label])
 
     def outcomes(self, experiment: str, label: str) -> list[Outcome]:
         arm = self.arm(experiment, label)

@@ -75,11 +75,12 @@ def test_reproduce_writes_its_page_and_a_second_run_reuses_the_trials(cluspr, tm
     status, printed, said = cluspr("reproduce --only edge --seeds 1 --jobs 1")
     assert status == 0
     assert "reproduction/index.html" in printed
-    assert "[####################] 2/2" in said
+    assert "[####################] 4/4" in said and "3/4 about 0:" in said
+    assert "not reproduced: edge-mean." in printed  # One seed cannot show an order.
     written = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
     with open("reproduction/claims.csv", encoding="utf-8-sig") as file:
         judged = {row["claim"] for row in csv.DictReader(file) if row["verdict"] != "not run"}
     assert {name.split("-")[0] for name in judged} == {"edge"}
 
-    assert "2 of 2 trials are done already" in cluspr("reproduce --only edge --seeds 1")[2]
+    assert "4 of 4 trials are done already" in cluspr("reproduce --only edge --seeds 1")[2]
     assert {path: path.read_bytes() for path in tmp_path.rglob("*.*")} == written

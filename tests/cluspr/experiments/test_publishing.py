@@ -7,13 +7,13 @@ from statistics import fmean
 
 import pytest
 
+from cluspr.experiments import reasons
 from cluspr.experiments.claims import CLAIMS
 from cluspr.experiments.estimates import Estimate
 from cluspr.experiments.publishing import publish
-from cluspr.experiments.reasons import REASONS, reason
-from cluspr.experiments.suite import EXPERIMENTS, Results, trials_of
+from cluspr.experiments.suite import EXPERIMENTS, PRINTED, Results, trials_of
 from cluspr.experiments.trials import run_trial
-from cluspr.experiments.verdicts import Verdict, judge
+from cluspr.experiments.verdicts import Judgement, judge
 
 
 def small(arm):
@@ -70,14 +70,18 @@ def test_exactly_the_failed_claims_carry_a_reason(folder):
     }
 
 
-def test_each_claim_and_its_reason_need_only_the_experiments_that_it_names(results):
-    assert list(REASONS) == [claim.id for claim in CLAIMS]
+@pytest.mark.parametrize(("variants", "known"), [((), reasons._DEFAULT), ((PRINTED,), reasons._AS_PRINTED)])
+def test_a_reason_covers_only_a_known_miss_and_needs_only_its_claims_experiments(results, variants, known):
+    assert set(known) < {claim.id for claim in CLAIMS}
+    results = replace(results, variants=variants)
     for claim in CLAIMS:
         own = replace(results, experiments=[one for one in results.experiments if one.name in claim.needs])
         assert judge(claim, own).ours == judge(claim, results).ours
-        text = reason(Verdict(claim, Estimate(1e9 if claim.relation == "at most" else -1e9, None)), own)
-        assert text
-        assert not set(text) & set("{|}")
+        regression = Estimate(1e9 if claim.relation == "at most" else -1e9, None)
+        assert reasons.reason(Judgement(claim, regression), own) == "unexplained"
+        if miss := known.get(claim.id):
+            text = reasons.reason(Judgement(claim, Estimate((miss.lowest + miss.highest) / 2, None)), own)
+            assert len(text) > 40 and not set(text) & set("{|}")
 
 
 @pytest.mark.browser
@@ -94,12 +98,20 @@ def test_the_page_stands_alone_and_agrees_with_the_table(folder, tmp_path):
         page.on("console", lambda message: messages.append(message.text))
         page.goto(alone.as_uri())
         shown = page.eval_on_selector_all(
-            ".claims tbody", "rows => rows.map(row => [row.id, row.querySelector('.verdict b').textContent])"
+            ".claims tbody",
+            "rows => rows.map(row => [row.id, ...[...row.querySelectorAll('b')].map(b => b.textContent)])",
         )
-        assert shown == [[row["claim"], row["verdict"]] for row in claims]
-        reproduced = sum(row["verdict"] == "reproduced" for row in claims)
-        assert f"{reproduced} of {len(claims)} claims" in page.inner_text(".lead")
-        assert page.locator(".reason").count() == len(claims) - reproduced
+        assert shown == [[row["claim"], row["verdict"], row["printed_verdict"]] for row in claims]
+        counted = [row for row in claims if not row["by_construction"]]
+        default, printed = (sum(row[key] == "reproduced" for row in counted) for key in ("verdict", "printed_verdict"))
+        lead = page.inner_text(".lead")
+        assert f"{default} of {len(counted)} claims are reproduced with our default, and {printed} with" in lead
+        assert f"apart are {len(claims) - len(counted)} " in lead
+        given = [{row["likely_reason"], row["printed_likely_reason"]} - {""} for row in claims]
+        assert page.locator(".reason").count() == sum(map(len, given))
+        assert page.locator(".range").count() == sum(
+            int(row["turns_on_choice"]) + int(row["printed_turns_on_choice"]) for row in claims
+        )
         assert page.eval_on_selector_all("img", "all => all.map(image => image.naturalWidth > 0)") == [True] * 9
         assert page.evaluate("document.documentElement.scrollWidth") <= 375
         browser.close()
