@@ -15,6 +15,21 @@ FIRST_LINK_PORT = 3
 GATEWAY_IP = "10.255.255.254"
 GATEWAY_MAC = "0a:00:00:00:ff:ff"
 
+# A fragment or an ICMP error shows a switch no ports. Its host labels it with a source MAC made of this byte, and
+# of its connection's protocol, source port and destination port.
+PORT_LABEL = 0x0E
+# The bits of a destination MAC that say which switch the packet is heading for.
+SWITCH_TAG_MASK = "03:ff:f0:00:00:00"
+
+
+def switch_tag(dpid: int) -> str:
+    return (0x02 << 40 | dpid << 28).to_bytes(6).hex(":")
+
+
+def hairpin_ip(host_ip: str) -> str:
+    """The address by which a host reaches itself through the network, rather than over its loopback."""
+    return str(IPv4Address(host_ip) + 1)
+
 
 class Wiring:
     """Every node is a switch with a traffic host. A node with cores has an NF host too."""
@@ -34,6 +49,10 @@ class Wiring:
     def host_ip(self, node: str) -> str:
         """The traffic host's address: the first of a /24 that belongs to the node."""
         return str(IPv4Address("10.0.0.1") + (self.dpid[node] << 8))
+
+    def destination_ip(self, src: str, dst: str) -> str:
+        """Where one node's host must send, for its packets to cross the network to the other's."""
+        return self.host_ip(dst) if src != dst else hairpin_ip(self.host_ip(dst))
 
     def host_mac(self, node: str) -> str:
         return "0a:00:00:00:" + self.dpid[node].to_bytes(2).hex(":")

@@ -121,7 +121,10 @@ class Match(Body):
 
     protocol: Literal["udp", "tcp", "icmp", "any"] = "any"
     src_ip: Prefix | None = Field(default=None, description="By default the source node's host.")
-    dst_ip: Prefix | None = Field(default=None, description="By default the destination node's host.")
+    dst_ip: Prefix | None = Field(
+        default=None,
+        description="By default the destination node's host, and for a flow to itself the address after that.",
+    )
     src_port: Port | None = None
     dst_port: Port | None = None
 
@@ -148,7 +151,13 @@ class FlowRequest(Body):
         if (match.src_port or match.dst_port) and match.protocol not in ("udp", "tcp"):
             raise InputError(f"{where}match.protocol: it must be udp or tcp when a port is given")
         bound_ms = math.inf if self.max_delay_ms is None else self.max_delay_ms
-        src_ip, dst_ip = match.src_ip or wiring.host_ip(self.src), match.dst_ip or wiring.host_ip(self.dst)
+        src_ip = match.src_ip or wiring.host_ip(self.src)
+        dst_ip = match.dst_ip or wiring.destination_ip(self.src, self.dst)
+        if src_ip == dst_ip == wiring.host_ip(self.src):
+            raise InputError(
+                f"{where}match.dst_ip: what the host sends to {src_ip} never leaves it; "
+                f"it reaches itself through the network at {wiring.destination_ip(self.src, self.src)}"
+            )
         return (
             model.Flow(self.id, self.src, self.dst, tuple(self.chain), self.rate_mbps, bound_ms),
             Classifier(match.protocol, src_ip, dst_ip, match.src_port, match.dst_port),
