@@ -3,6 +3,8 @@
 from enum import IntEnum
 from typing import Any, NamedTuple
 
+from cluspr.wiring import SWITCH_TAG_MASK, switch_tag
+
 # OpenFlow 1.3's reserved ports.
 IN_PORT = 0xFFFFFFF8
 CONTROLLER_PORT = 0xFFFFFFFD
@@ -57,7 +59,7 @@ def tag(dpid: int, flow: int = 0, generation: int = 0, reply: bool = False, stop
 
 def tags_for(dpid: int) -> tuple[str, str]:
     """The value and mask of every tag whose next stop is this switch."""
-    return tag(dpid), "03:ff:f0:00:00:00"
+    return switch_tag(dpid), SWITCH_TAG_MASK
 
 
 def handover_mac(position: int, reply: bool, instance: int, flow: int) -> str:
