@@ -1,13 +1,15 @@
 """Which packets belong to a flow, and whether two flows could claim the same packet."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from ipaddress import IPv4Network
+from struct import pack
 from typing import Any
 
 from cluspr.model import Flow
+from cluspr.wiring import PORT_LABEL
 
 _IPV4 = 0x0800
 _PROTOCOL_NUMBERS = {"icmp": 1, "tcp": 6, "udp": 17}
@@ -52,6 +54,16 @@ class Classifier:
                 fields[f"{self.protocol}_{end}"] = port
         return fields
 
+    def label_fields(self) -> dict[str, Any] | None:
+        """The match for its fragments and ICMP errors, which hosts label, or None if `fields` takes them anyway."""
+        if self.protocol not in ("tcp", "udp"):
+            return None
+        ports = self.src_port, self.dst_port
+        value = pack("!BBHH", PORT_LABEL, _PROTOCOL_NUMBERS[self.protocol], *(port or 0 for port in ports)).hex(":")
+        mask = pack("!HHH", 0xFFFF, *(0xFFFF if port else 0 for port in ports)).hex(":")
+        addresses = Classifier("any", self.src_ip, self.dst_ip).fields()
+        return addresses | {"eth_src": value if all(ports) else (value, mask)}
+
 
 @lru_cache(maxsize=2**16)
 def _span(prefix: str) -> tuple[int, int]:
@@ -69,53 +81,54 @@ def has_nat(flow: Flow) -> bool:
 
 
 # A node, whether the packets are replies, one of the classifier's fields, and its value if that is a single one.
-_Shelf = tuple[str, bool, str, str | int | None]
+_Bucket = tuple[str, bool, str, str | int | None]
 
 
 class Claims:
     """The packets that flows take from each node's host. Indexed by each field, so a look-up is O(1) as a rule."""
 
-    def __init__(self) -> None:
-        self._shelves: defaultdict[_Shelf, dict[str, Classifier]] = defaultdict(dict)
+    def __init__(self, rewriters: Collection[str] = ("nat",)) -> None:
+        """`rewriters` are the NF types that rewrite source addresses."""
+        self.rewriters = frozenset(rewriters)
+        self._buckets: defaultdict[_Bucket, dict[str, Classifier]] = defaultdict(dict)
 
     def add(self, flow: Flow, classifier: Classifier) -> None:
-        for node, reply, claimed in _claims(flow, classifier):
+        for node, reply, claimed in self._claims(flow, classifier):
             for field, value in _index(claimed).items():
-                self._shelves[node, reply, field, value][flow.id] = claimed
+                self._buckets[node, reply, field, value][flow.id] = claimed
 
     def remove(self, flow: Flow, classifier: Classifier) -> None:
-        for node, reply, claimed in _claims(flow, classifier):
+        for node, reply, claimed in self._claims(flow, classifier):
             for field, value in _index(claimed).items():
-                del self._shelves[shelf := (node, reply, field, value)][flow.id]
-                if not self._shelves[shelf]:
-                    del self._shelves[shelf]
+                del self._buckets[bucket := (node, reply, field, value)][flow.id]
+                if not self._buckets[bucket]:
+                    del self._buckets[bucket]
 
     def rival(self, flow: Flow, classifier: Classifier) -> str | None:
         """The id of a flow that takes some of the same packets, in either direction."""
-        for node, reply, claimed in _claims(flow, classifier):
+        for node, reply, claimed in self._claims(flow, classifier):
             for replies in False, True:
-                for shelf in self._candidates(node, replies, claimed, opposite=replies != reply):
-                    for flow_id, other in self._shelves.get(shelf, {}).items():
+                for bucket in self._candidates(node, replies, claimed, opposite=replies != reply):
+                    for flow_id, other in self._buckets.get(bucket, {}).items():
                         if claimed.overlaps(other):
                             return flow_id
         return None
 
-    def _candidates(self, node: str, replies: bool, claimed: Classifier, opposite: bool) -> list[_Shelf]:
+    def _candidates(self, node: str, replies: bool, claimed: Classifier, opposite: bool) -> list[_Bucket]:
         # A flow to a server's port meets another flow's replies only if a client sends from that very port.
         # Two nodes must be able to run servers for each other, so that is allowed. The server's flow wins.
         if opposite and replies == (claimed.dst_port is not None):
             return [(node, replies, "dst_port", claimed.dst_port)]
-        choices: list[list[_Shelf]] = [[(node, replies, "all", None)]]
+        choices: list[list[_Bucket]] = [[(node, replies, "all", None)]]
         for field, value in _index(claimed).items():
             if value is not None:
                 choices.append([(node, replies, field, value), (node, replies, field, None)])
-        return min(choices, key=lambda shelves: sum(len(self._shelves.get(each, ())) for each in shelves))
+        return min(choices, key=lambda buckets: sum(len(self._buckets.get(each, ())) for each in buckets))
 
-
-def _claims(flow: Flow, classifier: Classifier) -> Iterator[tuple[str, bool, Classifier]]:
-    yield flow.src, False, classifier
-    if not has_nat(flow):  # or else replies go to an address that is this flow's alone
-        yield flow.dst, True, classifier.replies()
+    def _claims(self, flow: Flow, classifier: Classifier) -> Iterator[tuple[str, bool, Classifier]]:
+        yield flow.src, False, classifier
+        if self.rewriters.isdisjoint(flow.chain):  # or else replies go to an address that is this flow's alone
+            yield flow.dst, True, classifier.replies()
 
 
 def _index(classifier: Classifier) -> dict[str, str | int | None]:

@@ -93,7 +93,7 @@ class FlowRules:
 
 
 def compile_rules(program: Program, number: int, classifier: Classifier, nat: bool, wiring: Wiring) -> FlowRules:
-    """Four rules, and four more for each NF of the chain and two for each waypoint."""
+    """Four rules, or six for TCP or UDP, and four more for each NF of the chain and two for each waypoint."""
     stops, last = program.stops, len(program.stops) - 1
 
     def tag_of(index: int, reply: bool) -> str:
@@ -126,9 +126,11 @@ def compile_rules(program: Program, number: int, classifier: Classifier, nat: bo
                 inner.append((stop.node, leave_by(arriving, HOST_PORT, eth_dst=wiring.host_mac(stop.node))))
         position += stop.instance is not None
 
+    gates: list[Placed] = []
     replies, priority = (classifier.translated_replies(number), 50) if nat else (classifier.replies(), 30)
-    gates = (
-        send_on(key(Table.ENTRY, 40, in_port=HOST_PORT, **classifier.fields()), 0, False),
-        send_on(key(Table.ENTRY, priority, in_port=HOST_PORT, **replies.fields()), last, True),
-    )
-    return FlowRules(program, gates, tuple(inner))
+    for packets, rank, index, reply in (classifier, 40, 0, False), (replies, priority, last, True):
+        gates.append(send_on(key(Table.ENTRY, rank, in_port=HOST_PORT, **packets.fields()), index, reply))
+        if label := packets.label_fields():
+            # Above every plain gate, or a flow of pings would take the ICMP errors of other flows' connections.
+            gates.append(send_on(key(Table.ENTRY, rank + 40, in_port=HOST_PORT, **label), index, reply))
+    return FlowRules(program, tuple(gates), tuple(inner))

@@ -51,7 +51,7 @@ def test_a_route_is_followed_with_rules_by_its_chain(world, instances, path, way
     world.settle()
     world.assert_served("f")
     assert world.send("f").path == path.split()
-    assert rule_count(world) - before == 4 + 4 * len(instances.split()) + 2 * waypoints
+    assert rule_count(world) - before == 6 + 4 * len(instances.split()) + 2 * waypoints
 
 
 def test_two_flows_through_one_nat_get_their_own_replies(world):
