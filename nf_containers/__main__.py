@@ -16,6 +16,7 @@ from nf_containers.runtime.function import ProgramFunction, Send
 from nf_containers.runtime.instance import Instance
 from nf_containers.runtime.log import Log
 from nf_containers.runtime.port import Port
+from nf_containers.runtime.state_store import check_folder
 
 
 def _options() -> argparse.Namespace:
@@ -30,7 +31,11 @@ def _options() -> argparse.Namespace:
     parser.add_argument("--config", metavar="FILE", help="settings, in TOML")
     parser.add_argument("--log", metavar="FILE", help="where to append events, one JSON object a line")
     parser.add_argument("--control-fd", type=int, metavar="FD", help="a stream socket; the instance ends with it")
+    parser.add_argument("--state", metavar="FOLDER", help="where instances keep and share their flows' state")
+    parser.add_argument("--dilation", type=float, default=1.0, help="how many times more slowly state ages")
     options = parser.parse_args()
+    if not 0 < options.dilation < math.inf:
+        parser.error(f"--dilation must be a finite number above 0, not {options.dilation}")
     if not 1 <= options.number <= 65535:
         parser.error(f"--number must be from 1 to 65535, not {options.number}")
     if not 0 < options.rate_mbps < math.inf:
@@ -46,6 +51,8 @@ def _start(options: argparse.Namespace) -> tuple[Port, Instance]:
         channel = None if options.control_fd is None else socket.socket(fileno=options.control_fd)
     except OSError as error:
         raise ValueError(f"--control-fd {options.control_fd} is not an open socket: {error.strerror}") from None
+    if options.state:
+        check_folder(options.state)
     if options.log:
         try:
             log = Log(options.log, options.type, options.number, limits.log_lines_per_s, function.counters)
@@ -61,7 +68,9 @@ def _start(options: argparse.Namespace) -> tuple[Port, Instance]:
     if isinstance(function, ProgramFunction):
         function.rate_mbps, function.limits = options.rate_mbps, limits
         send = function.start(options.number, send)
-    instance = Instance(function, limits, options.rate_mbps, options.delay_ms, send)
+    instance = Instance(function, limits, options.rate_mbps, options.delay_ms, send, options.dilation)
+    if options.state:
+        instance.keep_state_in(options.state, options.type)
     if channel:
         start_new_thread(_obey, (channel, instance, port))
     return port, instance

@@ -50,6 +50,8 @@ class Dpi(NetworkFunction):
         connection = self.connections.peek(packet.connection, packet.time_s)
         return Shortcut(label=connection.application) if connection and connection.application else None
 
+    tcp_shortcut = shortcut
+
     def _inspect(self, connection: Connection, packet: Packet) -> Finding | None:
         if packet.protocol == TCP:
             return self._inspect_stream(connection, packet)

@@ -1,6 +1,6 @@
 """A stateful firewall. Rules judge who may open a connection; a reply passes only if its connection is open."""
 
-from nf_containers import TCP, NetworkFunction, Packet, Settings, Shortcut, Table, Verdict
+from nf_containers import ICMP, TCP, NetworkFunction, Packet, Settings, Shortcut, Table, Verdict
 from nf_containers.packets.packet import ACK, FIN, PROTOCOL_NAMES, RST, SYN
 from nf_containers.packets.segments import onward
 
@@ -51,9 +51,11 @@ class Firewall(NetworkFunction):
         self.open: Table[Connection] = self.table()
         # Apart from the open ones, so that a flood of denied packets cannot push those out.
         self.refused: Table[bool] = self.table()
-        self.counters.update(connections=0, denied=0, unsolicited=0, probes=0)
+        self.counters.update(connections=0, denied=0, unsolicited=0, probes=0, related=0)
 
     def process(self, packet: Packet) -> Verdict:
+        if packet.protocol == ICMP and (related := packet.related_connection):
+            return self._judge_error(packet, related)
         key = packet.connection
         connection = self.open.get(key, packet.time_s)
         reopens = packet.flags & SYN and not packet.is_reply and connection and connection.ends_s < float("inf")
@@ -75,6 +77,19 @@ class Firewall(NetworkFunction):
     def shortcut(self, packet: Packet) -> Shortcut:
         return Shortcut()
 
+    def tcp_shortcut(self, packet: Packet) -> Shortcut | None:
+        connection = self.open.peek(packet.connection, packet.time_s)
+        return Shortcut() if connection and connection.ends_s == float("inf") else None
+
+    def _judge_error(self, packet: Packet, related: tuple[int, ...]) -> Verdict:
+        """An ICMP error passes if it is about an open connection, whoever sent it. It keeps nothing open."""
+        connection = self.open.peek(related, packet.time_s)
+        if connection and packet.time_s <= connection.ends_s:
+            self.counters["related"] += 1
+            return packet.frame
+        self._refuse(packet, "unsolicited")
+        return None
+
     def _consult_rules(self, key: tuple[int, ...]) -> tuple[bool, int | None]:
         for number, rule in enumerate(self.rules, start=1):
             if rule.matches(*key[2:]):
@@ -85,7 +100,7 @@ class Firewall(NetworkFunction):
         self._refuse(packet, "unsolicited")
         in_mid_stream = packet.protocol == TCP and packet.flags & (SYN | RST | ACK) == ACK
         if allowed and in_mid_stream and (packet.payload or packet.flags & FIN):
-            # After a restart a download would stall, as its client speaks only when spoken to. An empty keep-alive
+            # A forgotten download would stall, as its client speaks only when spoken to. An empty keep-alive
             # lets nothing in, and a client that does have this connection answers it, which reopens it here.
             self.counters["probes"] += 1
             return [onward(packet, ACK, packet.seq - 1)]

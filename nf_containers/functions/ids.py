@@ -1,5 +1,7 @@
 """An intrusion detector. It looks for byte strings in payloads and TCP streams, logs alerts, and drops nothing."""
 
+from functools import lru_cache
+
 from nf_containers import TCP, NetworkFunction, Packet, Settings, Shortcut, Table, Verdict
 from nf_containers.packets.packet import PROTOCOL_NAMES, SYN
 from nf_containers.packets.reassembly import Seams
@@ -35,20 +37,18 @@ class Signature:
         self.protocol = settings.choice("protocol", ("any", *PROTOCOL_NAMES.values()), "any")
         self.server_ports = settings.ports("server_port")
 
-    def applies_to(self, packet: Packet) -> bool:
-        server_port = packet.src_port if packet.is_reply else packet.dst_port
-        return self.protocol in ("any", PROTOCOL_NAMES.get(packet.protocol)) and server_port in self.server_ports
+    def applies_to(self, protocol: int, server_port: int) -> bool:
+        return self.protocol in ("any", PROTOCOL_NAMES.get(protocol)) and server_port in self.server_ports
 
 
 class Stream:
     """One direction of a TCP connection."""
 
-    __slots__ = ("seams", "signatures", "syn_seq")
+    __slots__ = ("seams", "syn_seq")
 
-    def __init__(self, signatures: list[Signature], syn_seq: int | None) -> None:
-        self.signatures = signatures
+    def __init__(self, longest_bytes: int, syn_seq: int | None) -> None:
         self.syn_seq = syn_seq
-        self.seams = Seams(max((len(signature.content) for signature in signatures), default=1) - 1)
+        self.seams = Seams(longest_bytes - 1)
 
 
 class Ids(NetworkFunction):
@@ -56,33 +56,44 @@ class Ids(NetworkFunction):
         built_in = [Settings(values) for values in BUILT_IN] if settings.flag("built_in_signatures", True) else []
         self.signatures = [Signature(table) for table in built_in + settings.tables("signatures")]
         self.streams: Table[Stream] = self.table()
+        self._selected = lru_cache(maxsize=1024)(self._select)
         self.counters.update(alerts=0)
 
     def process(self, packet: Packet) -> Verdict:
+        signatures, shortcut = self._for(packet)
         if packet.protocol != TCP:
-            self._scan(packet, self._signatures_for(packet), b"", packet.payload, b"")
+            self._scan(packet, signatures, b"", packet.payload, b"")
         elif (payload := packet.payload) or packet.flags & SYN:
-            stream = self._stream(packet)
-            for before, new, after in stream.seams.add(packet.payload_seq, payload):
-                self._scan(packet, stream.signatures, before, new, after)
+            for before, new, after in self._stream(packet, shortcut).seams.add(packet.payload_seq, payload):
+                self._scan(packet, signatures, before, new, after)
         return packet.frame
 
     def shortcut(self, packet: Packet) -> Shortcut:
-        signatures = self._signatures_for(packet)
-        return Shortcut(
+        return self._for(packet)[1]
+
+    tcp_shortcut = shortcut
+
+    def tcp_skipped(self, last: Packet, payload_bytes: int) -> None:
+        if payload_bytes and (stream := self.streams.get((last.connection, last.is_reply), last.time_s)):
+            stream.seams.skip(last.seq + len(last.payload) - payload_bytes, payload_bytes)
+
+    def _for(self, packet: Packet) -> tuple[list[Signature], Shortcut]:
+        return self._selected(packet.protocol, packet.src_port if packet.is_reply else packet.dst_port)
+
+    def _select(self, protocol: int, server_port: int) -> tuple[list[Signature], Shortcut]:
+        """The signatures that apply, and a shortcut for packets that hold none of them."""
+        signatures = [signature for signature in self.signatures if signature.applies_to(protocol, server_port)]
+        return signatures, Shortcut(
             unless_contains=(signature.content for signature in signatures if not signature.ignores_case),
             unless_contains_any_case=(signature.content for signature in signatures if signature.ignores_case),
         )
 
-    def _signatures_for(self, packet: Packet) -> list[Signature]:
-        return [signature for signature in self.signatures if signature.applies_to(packet)]
-
-    def _stream(self, packet: Packet) -> Stream:
+    def _stream(self, packet: Packet, shortcut: Shortcut) -> Stream:
         key = packet.connection, packet.is_reply
         stream = self.streams.get(key, packet.time_s)
         syn_seq = packet.seq if packet.flags & SYN else None
         if stream is None or syn_seq not in (None, stream.syn_seq):
-            stream = self.streams.put(key, Stream(self._signatures_for(packet), syn_seq), packet.time_s)
+            stream = self.streams.put(key, Stream(shortcut.longest_text_bytes, syn_seq), packet.time_s)
         return stream
 
     def _scan(self, packet: Packet, signatures: list[Signature], before: bytes, new: bytes, after: bytes) -> None:

@@ -32,6 +32,9 @@ class Connection:
         self.response: bytes | None = None
         self.response_seq = 0
 
+    def end_of(self, packet: Packet) -> int:
+        return unwrap(packet.payload_seq, self.highest) + packet.end - packet.payload_at
+
     def note_server(self, packet: Packet) -> None:
         end = packet.payload_seq + packet.end - packet.payload_at
         self.server_seq = end if self.server_seq is None else max(self.server_seq, unwrap(end, self.server_seq))
@@ -41,7 +44,7 @@ class Connection:
             self.acknowledged = max(self.acknowledged, unwrap(packet.ack, self.highest))
             if self.acknowledged >= self.owed_from + len(self.owed):
                 self.owed = b""
-            if self.acknowledged > self.requests.position + 1:  # Bytes went by unseen, before a restart.
+            if self.acknowledged > self.requests.position + 1:  # Bytes went by unseen.
                 self.requests.lose_step()
 
     def awaits_response(self, packet: Packet) -> bool:
@@ -76,6 +79,27 @@ class Proxy(NetworkFunction):
 
     def shortcut(self, packet: Packet) -> Shortcut:
         return Shortcut()
+
+    def tcp_shortcut(self, packet: Packet) -> Shortcut | None:
+        """Replies may pass unseen. So may what the client sends, up to where a request could begin."""
+        connection = self.connections.peek(packet.connection, packet.time_s)
+        if connection is None or connection.response is not None:
+            return None
+        if packet.is_reply:
+            return Shortcut()
+        requests = connection.requests
+        if connection.owed or requests.unfinished_head:
+            return Shortcut(up_to_bytes=0)
+        if requests.in_step:
+            return Shortcut(up_to_bytes=requests.position - connection.end_of(packet))
+        return Shortcut(unless=could_be_request)
+
+    def tcp_skipped(self, last: Packet, payload_bytes: int) -> None:
+        if connection := self.connections.get(last.connection, last.time_s):
+            if last.is_reply:
+                connection.note_server(last)
+            elif payload_bytes:
+                connection.highest = max(connection.highest, connection.end_of(last))
 
     def _from_client(self, connection: Connection, packet: Packet) -> Verdict:
         data = packet.payload

@@ -4,14 +4,8 @@ from nf_containers.packets.packet import unwrap
 
 MAX_RUNS = 64
 
-
-class _Run:
-    """Bytes that have been seen without a gap. Only the two edges are kept."""
-
-    __slots__ = ("end", "head", "start", "tail")
-
-    def __init__(self, start: int, end: int, head: bytes, tail: bytes) -> None:
-        self.start, self.end, self.head, self.tail = start, end, head, tail
+# Bytes that have been seen without a gap: where they start and end, and the first and last few of them.
+_Run = tuple[int, int, bytes, bytes]
 
 
 class Seams:
@@ -29,33 +23,42 @@ class Seams:
 
     def add(self, seq: int, data: bytes) -> list[tuple[bytes, bytes, bytes]]:
         """(before, new, after) for each stretch of `data` that has not been seen."""
-        start = unwrap(seq, self._runs[-1].end) if self._runs else seq
-        at, end = start, start + len(data)
-        gaps = []
-        for run in self._runs:
-            if at < min(run.start, end):
-                gaps.append((at, min(run.start, end)))
-            at = max(at, run.end)
-        if at < end:
-            gaps.append((at, end))
-        stretches = [self._fill(low, data[low - start : high - start]) for low, high in gaps]
+        start, gaps = self._gaps(seq, len(data))
+        stretches = [self._fill(low, high, data[low - start : high - start]) for low, high in gaps]
         del self._runs[:-MAX_RUNS]
         return stretches
 
-    def _fill(self, start: int, new: bytes) -> tuple[bytes, bytes, bytes]:
-        runs, margin, end = self._runs, self._margin, start + len(new)
-        index = sum(run.end <= start for run in runs)
-        right = runs.pop(index) if index < len(runs) and runs[index].start == end else _Run(end, end, b"", b"")
-        if index and runs[index - 1].end == start:
-            left = runs[index - 1]
-        else:
-            left = _Run(start, start, b"", b"")
-            runs.insert(index, left)
-        before = left.tail
-        left.head = (left.head + new[:margin] + right.head)[:margin]
-        left.tail = (before + new[-margin:] + right.tail)[-margin:]
-        left.end = right.end
-        return before, new, right.head
+    def skip(self, seq: int, size: int) -> None:
+        """Count bytes as seen that are known to be no part of any string."""
+        for low, high in self._gaps(seq, size)[1]:
+            self._fill(low, high, b"")
+        del self._runs[:-MAX_RUNS]
+
+    def _gaps(self, seq: int, size: int) -> tuple[int, list[tuple[int, int]]]:
+        start = unwrap(seq, self._runs[-1][1]) if self._runs else seq
+        at, end = start, start + size
+        gaps = []
+        for run_start, run_end, _, _ in self._runs:
+            if at < min(run_start, end):
+                gaps.append((at, min(run_start, end)))
+            at = max(at, run_end)
+        if at < end:
+            gaps.append((at, end))
+        return start, gaps
+
+    def _fill(self, start: int, end: int, new: bytes) -> tuple[bytes, bytes, bytes]:
+        runs, margin = self._runs, self._margin
+        index = sum(run[1] <= start for run in runs)
+        head = before = after = tail = b""
+        if index < len(runs) and runs[index][0] == end:
+            _, end, after, tail = runs.pop(index)
+        if index and runs[index - 1][1] == start:
+            index -= 1
+            start, _, head, before = runs.pop(index)
+        if new:
+            head, tail = (head + new[:margin] + after)[:margin], (before + new[-margin:] + tail)[-margin:]
+        runs.insert(index, (start, end, head, tail))
+        return before, new, after
 
 
 class Opening:

@@ -14,6 +14,9 @@ _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 _FUNCTIONS, _MANIFESTS = os.path.join(_PACKAGE, "functions"), os.path.join(_PACKAGE, "programs", "manifests")
 # A function's settings are in TOML too, and may lie in the same folder.
 _MANIFEST_KEY = re.compile(rb"^(\xef\xbb\xbf)?[ \t]*(mode|command|setup|image)[ \t]*=", re.MULTILINE)
+# A user's function that began as a copy of a built-in one may import these from the top of the package.
+_FORMER_MODULES = dict.fromkeys(("packet", "segments", "reassembly", "http1", "applications"), "packets")
+_FORMER_MODULES |= dict.fromkeys(("function", "settings", "table"), "runtime")
 
 
 def nf_names() -> list[str]:
@@ -42,6 +45,13 @@ def load(name: str, config_path: str | os.PathLike[str] | None) -> tuple[Network
     loaded = function_class(settings), Limits(settings)
     settings.reject_unknown_keys()
     return loaded
+
+
+def load_built_in_functions() -> None:
+    """Run their files, so that a forked process need not."""
+    for name, suffix in map(os.path.splitext, os.listdir(_FUNCTIONS)):
+        if suffix == ".py" and not name.startswith(("_", ".")):
+            _class_in(name, os.path.join(_FUNCTIONS, name + suffix))
 
 
 def _files() -> dict[str, str]:
@@ -74,16 +84,24 @@ def _function_class(name: str) -> type[NetworkFunction]:
     if files[name].endswith(".toml"):
         program: type[NetworkFunction] = import_module("nf_containers.programs").function_class(files[name])
         return program
+    return _class_in(name, files[name])
+
+
+def _class_in(name: str, path: str) -> type[NetworkFunction]:
     try:
-        status = os.stat(files[name])
+        status = os.stat(path)
     except OSError as error:
-        raise ValueError(f"cannot load {files[name]}: {error.strerror}") from None
-    return _load_class(name, files[name], (status.st_mtime_ns, status.st_size))
+        raise ValueError(f"cannot load {path}: {error.strerror}") from None
+    return _load_class(name, path, (status.st_mtime_ns, status.st_size))
 
 
 @lru_cache
 def _load_class(name: str, path: str, _version: tuple[int, int]) -> type[NetworkFunction]:
     """A file is run once, unless it changes."""
+    for former, present in _FORMER_MODULES.items():
+        if f"nf_containers.{former}" not in sys.modules:
+            sys.modules[f"nf_containers.{former}"] = import_module(f"nf_containers.{present}.{former}")
+            setattr(sys.modules["nf_containers"], former, sys.modules[f"nf_containers.{former}"])
     spec = spec_from_file_location(f"nf_containers.loaded.{name}", path)
     assert spec and spec.loader
     module = sys.modules[spec.name] = module_from_spec(spec)

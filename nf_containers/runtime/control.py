@@ -1,6 +1,7 @@
 """Answers whoever started the instance, over a stream socket with one JSON object a line."""
 
 import json
+import math
 import socket
 import time
 from contextlib import suppress
@@ -21,14 +22,23 @@ def answer_until_closed(channel: socket.socket, instance: Instance, port: Port) 
 
 def _answer(line: bytes, instance: Instance, port: Port) -> dict[str, object] | None:
     try:
-        ask = json.loads(line)["ask"]
-    except (ValueError, LookupError, TypeError, RecursionError):
+        message = json.loads(line)
+        ask = message["ask"]
+        rates_mbps = {int(flow): float(rate) for flow, rate in message.get("flows", {}).items()}
+        if not all(0 <= rate < math.inf for rate in rates_mbps.values()):
+            ask = None
+    except (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError):
         ask = None
     if ask == "stats":
         return {"event": "stats", **instance.stats(port.drops())}
     if ask == "ping":
-        return {"event": "pong"} if _makes_progress(instance) else None
-    return {"event": "error", "reason": 'expected {"ask": "ping"} or {"ask": "stats"}'}
+        return {"event": "pong", **instance.troubles(time.monotonic())} if _makes_progress(instance) else None
+    if ask == "book":
+        instance.book(rates_mbps)
+        instance.allow_bursts(bool(message.get("bursts", True)))
+        return None
+    expected = '{"ask": "ping"}, {"ask": "stats"} or {"ask": "book", "flows": {NUMBER: MBPS}}'
+    return {"event": "error", "reason": f"expected {expected}"}
 
 
 def _makes_progress(instance: Instance) -> bool:

@@ -3,6 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Callable, Iterable
+from math import inf
 from typing import Any, ClassVar
 
 from nf_containers.packets.packet import Packet
@@ -18,9 +19,10 @@ SHORTCUT_S = 30
 
 
 class Shortcut:
-    """Permission to treat a stream's further datagrams like this one, unless their payload holds one of some strings.
+    """Permission to treat a stream's further packets like this one, unless their payload holds one of some strings.
 
-    With a label, those datagrams are added to the counters packets.LABEL and bytes.LABEL.
+    `unless` is a further test of each payload. In TCP, `up_to_bytes` limits how much more of the stream may pass.
+    With a label, the packets are added to the counters packets.LABEL and bytes.LABEL.
     """
 
     def __init__(
@@ -28,11 +30,14 @@ class Shortcut:
         *,
         unless_contains: Iterable[bytes] = (),
         unless_contains_any_case: Iterable[bytes] = (),
+        unless: Callable[[bytes], object] | None = None,
+        up_to_bytes: int | None = None,
         label: str | None = None,
     ) -> None:
         self.unless_contains = tuple(unless_contains)
-        self.unless_contains_any_case = tuple(unless_contains_any_case)
-        self.label = label
+        self.unless_contains_any_case = tuple(text.lower() for text in unless_contains_any_case)
+        self.longest_text_bytes = max(map(len, self.unless_contains + self.unless_contains_any_case), default=0)
+        self.unless, self.up_to_bytes, self.label = unless, up_to_bytes, label
 
 
 class NetworkFunction:
@@ -64,9 +69,22 @@ class NetworkFunction:
         """
         return None
 
-    def table(self) -> Table[Any]:
-        """A new state table, bounded by the config file's max_connections and idle_timeout_s."""
-        self._tables.append(Table(self._max_connections, self._idle_timeout_s))
+    def tcp_shortcut(self, packet: Packet) -> Shortcut | None:
+        """As `shortcut`, for the segments that follow this one in its direction and have no flag but ACK and PSH.
+
+        It is asked again, for both directions, whenever `process` has seen a segment of the connection.
+        """
+        return None
+
+    def tcp_skipped(self, last: Packet, payload_bytes: int) -> None:
+        """Optional. Told before `process` sees more of a connection: these bytes took the shortcut, `last` included."""
+
+    def table(self, *, expires: bool = True) -> Table[Any]:
+        """A new state table, bounded by the config file's max_connections and, if it expires, idle_timeout_s.
+
+        The entries of a table that `configure` makes outlive a restart, and follow their flow to another instance.
+        """
+        self._tables.append(Table(self._max_connections, self._idle_timeout_s if expires else inf))
         return self._tables[-1]
 
     def log(self, event: str, packet: Packet | None, /, **details: object) -> None:

@@ -1,23 +1,30 @@
 """One running function behind its service rate and queues. It is given the time and a frame, and opens no socket."""
 
 from collections import Counter, deque
-from collections.abc import Callable
+from collections.abc import Mapping
+from typing import Any
 
-from nf_containers.packets.packet import IP_AT, STAGE_AT, MalformedError, Packet
-from nf_containers.runtime.fastpath import FastPath
-from nf_containers.runtime.function import NetworkFunction, ProgramFunction, Verdict
+from nf_containers.packets.packet import IP_AT, STAGE_AT, TCP, MalformedError, Packet
+from nf_containers.runtime.fair_queue import FairQueue
+from nf_containers.runtime.fastpath import PROTOCOL_AT, UDP_PAYLOAD_AT, FastPath, datagram_key, segment_key
+from nf_containers.runtime.function import NetworkFunction, ProgramFunction, Send, Verdict
+from nf_containers.runtime.overload import OverloadWatch
 from nf_containers.runtime.records import Record, Records
 from nf_containers.runtime.settings import Limits
+from nf_containers.runtime.state_store import StateStore
 from nf_containers.runtime.table import Table
 
 _COUNTERS = (
     "packets", "bytes", "fast_packets", "queue_drops", "verdict_drops", "malformed", "errors", "send_drops",
-    "log_lines_lost",
+    "log_lines_lost", "unsaved_flows",
 )  # fmt: skip
 
 
 class Instance:
-    """A function judges each frame on arrival. What it passes leaves when the rate and the delay allow."""
+    """A function judges each frame on arrival. What it passes leaves when the rate and the delay allow.
+
+    The rate, the delay and all times are the wall clock's. The function sees time pass `dilation` times more slowly.
+    """
 
     def __init__(
         self,
@@ -25,110 +32,190 @@ class Instance:
         limits: Limits,
         rate_mbps: float,
         delay_ms: float,
-        send: Callable[[bytes], object],
+        send: Send,
+        dilation: float = 1.0,
     ) -> None:
         self.judging: bytes | None = None
+        self.booked_mbps: Mapping[int, float] = {}
         self._function = function
         self._counters = function.counters
         self._counters.update(dict.fromkeys(_COUNTERS, 0))
         self._send = send
-        self._s_per_byte = 8 / (rate_mbps * 1e6)
-        self._burst_s = limits.burst_bytes * self._s_per_byte
-        self._queue_s = limits.queue_bytes * self._s_per_byte
-        self._delay_s = delay_ms / 1000
-        # For each direction: a token bucket, kept as the time at which it will be full again, and the frames that wait.
-        self._full_s = [0.0, 0.0]
-        self._waiting: tuple[deque[tuple[float, bytes]], ...] = deque(), deque()
+        self._delay_s, self._dilation, self._burst_bytes = delay_ms / 1000, dilation, limits.burst_bytes
+        # Each direction has a queue, and then the frames that serve their delay, with the times at which that ends.
+        self._queues = [FairQueue(rate_mbps, limits.queue_bytes_at(rate_mbps * dilation)) for _ in range(2)]
+        self._delayed: tuple[deque[tuple[float, Verdict]], ...] = deque(), deque()
         self._records = Records()
         self._fragment_ports: Table[tuple[int, int]] = Table(limit=1024, idle_s=30)
-        self.fast_path = None if delay_ms else FastPath(self._full_s, self._s_per_byte, self._burst_s)
+        self._fast_path = FastPath(function)
+        self._find_stream = self._fast_path.streams.get
+        self._overload = OverloadWatch(self._count_bytes)
+        self._store: StateStore | None = None
+        self.allow_bursts(True)
 
-    def take(self, frame: bytes, now_s: float) -> None:
-        """Queue or drop one frame. Call `release` next."""
-        self._counters["packets"] += 1
-        self._counters["bytes"] += len(frame)
-        if len(frame) < IP_AT:
-            self._counters.update(malformed=1, verdict_drops=1)
-            return
-        record = self._records.of(frame, now_s)
-        record.packets += 1
-        direction = frame[STAGE_AT] & 1
-        full_s = max(self._full_s[direction], now_s) + len(frame) * self._s_per_byte
-        wait_s = max(full_s - now_s - self._burst_s, 0.0)
-        if wait_s > self._queue_s:
+    def keep_state_in(self, folder: str, nf_type: str) -> None:
+        """Share the function's tables with the instances of its type that use the same folder, now or later."""
+        if self._function.movable:
+            tables = [self._fragment_ports, *self._function._tables]
+            self._store = StateStore(folder, nf_type, tables, self._counters, self._function.log)
+
+    def book(self, rates_mbps: Mapping[int, float]) -> None:
+        """Name the instance's flows and the rates that they have booked. Safe to call from another thread."""
+        departed, self.booked_mbps = self.booked_mbps.keys() - rates_mbps.keys(), rates_mbps
+        for queue in self._queues:
+            queue.book(rates_mbps)
+        if self._store:
+            self._store.forget(departed)
+        if isinstance(self._function, ProgramFunction):
+            for flow in departed:
+                self._function.forget(flow)
+
+    def allow_bursts(self, allowed: bool) -> None:
+        """Without bursts, a frame waits whenever another is still being served."""
+        for queue in self._queues:
+            queue.burst_s = self._burst_bytes * queue.s_per_byte if allowed else 0.0
+
+    def take(self, frame: bytes, now_s: float) -> bool:
+        """Send, keep or drop one frame. If it says True, the frame may have been kept: call `release` next."""
+        size = len(frame)
+        stream = None
+        if size >= UDP_PAYLOAD_AT:
+            stream = self._find_stream(segment_key(frame) if frame[PROTOCOL_AT] == TCP else datagram_key(frame))
+        if stream is not None and not self._delay_s:
+            # Most frames end here, so this repeats the first case of `serves_at_once` to save the calls.
+            queue = self._queues[frame[STAGE_AT] & 1]
+            full_s = (queue.full_s if queue.full_s > now_s else now_s) + size * queue.s_per_byte
+            if full_s - now_s <= queue.burst_s and not queue.waiting:
+                if passed := stream.repeat(frame, size, now_s):
+                    queue.full_s = full_s
+                    try:
+                        self._send(passed)
+                    except OSError:
+                        self._counters["send_drops"] += 1
+                    return False
+                stream = None
+        if size < IP_AT:
+            self._counters.update(packets=1, bytes=size, malformed=1, verdict_drops=1)
+            return False
+
+        flow, direction = frame[10] << 8 | frame[11], frame[STAGE_AT] & 1
+        queue, record = self._queues[direction], stream.record if stream else self._records.of(frame, now_s)
+        at_once = queue.serves_at_once(flow, size, now_s)
+        if not at_once and not queue.make_room(flow, size):
+            self._count(record, size)
             record.queue_drops += 1
-            self._counters["queue_drops"] += 1
-            return
-        self._full_s[direction] = full_s
-
-        self.judging = frame
-        try:
-            verdict = self._judge(frame, record, now_s)
-        except MalformedError:
-            verdict = None
-            self._counters["malformed"] += 1
-        except Exception as error:  # A fault in a function costs one packet, not every flow of the instance.
-            verdict = None
-            self._report(error, frame, now_s)
-        self.judging = None
-        if verdict is None:
-            record.verdict_drops += 1
-            self._counters["verdict_drops"] += 1
-            return
-        for passed in verdict if isinstance(verdict, list) else (verdict,):
-            self._waiting[direction].append((now_s + wait_s + self._delay_s, passed))
+            return True
+        verdict = (stream and stream.repeat(frame, size, now_s)) or self._judge(frame, record, now_s)
+        if not at_once:
+            queue.put(flow, size, verdict, record, now_s)
+        elif self._delay_s:
+            self._delayed[direction].append((now_s + self._delay_s, verdict))
+        else:
+            self._pass_on(verdict)
+        return True
 
     def release(self, now_s: float) -> float | None:
         """Send the frames that are due, and return the time at which the next one is."""
         next_s = None
-        for waiting in self._waiting:
-            while waiting and waiting[0][0] <= now_s:
-                try:
-                    self._send(waiting.popleft()[1])
-                except OSError:
-                    self._counters["send_drops"] += 1
-            if waiting and (next_s is None or waiting[0][0] < next_s):
-                next_s = waiting[0][0]
+        for queue, delayed in zip(self._queues, self._delayed, strict=True):
+            if queue.waiting:
+                for served_s, verdict in queue.served_by(now_s):
+                    delayed.append((served_s + self._delay_s, verdict))
+                if queue.waiting and (next_s is None or queue.due_s() < next_s):
+                    next_s = queue.due_s()
+            while delayed and delayed[0][0] <= now_s:
+                self._pass_on(delayed.popleft()[1])
+            if delayed and (next_s is None or delayed[0][0] < next_s):
+                next_s = delayed[0][0]
         return next_s
 
-    def stats(self, socket_drops: int = 0) -> dict[str, object]:
+    def stats(self, socket_drops: int = 0) -> dict[str, Any]:
         """Safe to call from another thread."""
-        counters = Counter(self._function.read_counters() | {"waiting": sum(map(len, self._waiting))})
-        if self.fast_path:
-            counters.update(self.fast_path.collect())
+        counters = Counter(self._function.read_counters())
+        counters.update(self._fast_path.collect())
+        counters.update(
+            packets=counters["fast_packets"],
+            bytes=counters.pop("fast_bytes", 0),
+            queue_drops=self._queue_drops(),
+            waiting=sum(queue.waiting for queue in self._queues) + sum(map(len, self._delayed)),
+        )
         stats = {"counters": dict(counters), "flows": self._records.rows(), "socket_drops": socket_drops}
         if isinstance(self._function, ProgramFunction):
             self._function.amend_stats(stats)
         return stats
 
+    def troubles(self, now_s: float) -> dict[str, object]:
+        """What the controller should know, if anything. Call about once a second, from any one thread."""
+        overload = self._overload.check(self._queue_drops(), self.booked_mbps, now_s)
+        unsaved = sorted(self._store.unsaved_flows.copy()) if self._store else []
+        return {name: value for name, value in (("overload", overload), ("unmovable_flows", unsaved)) if value}
+
+    def _queue_drops(self) -> int:
+        return sum(queue.drops for queue in self._queues)
+
+    def _count_bytes(self) -> dict[tuple[int, int], int]:
+        self._fast_path.collect()
+        return self._records.bytes_by_flow_and_direction()
+
+    def _count(self, record: Record, size: int) -> None:
+        self._counters["packets"] += 1
+        self._counters["bytes"] += size
+        record.packets += 1
+        record.bytes += size
+
+    def _pass_on(self, verdict: Verdict) -> None:
+        for frame in (verdict,) if isinstance(verdict, bytes) else verdict or ():
+            try:
+                self._send(frame)
+            except OSError:
+                self._counters["send_drops"] += 1
+
     def _judge(self, frame: bytes, record: Record, now_s: float) -> Verdict:
-        packet = Packet(frame, now_s)
+        self._count(record, len(frame))
+        self.judging, verdict = frame, None
+        try:
+            verdict = self._ask_function(Packet(frame, now_s / self._dilation), record, now_s)
+        except MalformedError:
+            self._counters["malformed"] += 1
+        except Exception as error:  # A fault in a function costs one packet, not every flow of the instance.
+            self._report(error, frame)
+        if self._store:
+            self._store.end()
+        self.judging = None
+        if verdict is None:
+            record.verdict_drops += 1
+            self._counters["verdict_drops"] += 1
+        return verdict
+
+    def _ask_function(self, packet: Packet, record: Record, now_s: float) -> Verdict:
+        if self._store:
+            self._store.begin(packet)
         if packet.is_fragment:
             self._share_ports(packet)
+        opposite = self._fast_path.before(packet)
         verdict = self._function.process(packet)
-        if isinstance(verdict, bytes):
-            fast_path = self.fast_path
-            if fast_path and fast_path.can_repeat(packet, verdict) and (shortcut := self._function.shortcut(packet)):
-                fast_path.learn(packet, verdict, shortcut, record)
-        elif verdict is not None and not (isinstance(verdict, list) and all(isinstance(f, bytes) for f in verdict)):
+        frames = verdict if isinstance(verdict, list) else [verdict]
+        if verdict is not None and not all(isinstance(frame, bytes) for frame in frames):
             raise TypeError(f"process must return bytes, a list of bytes or None, not {verdict!r:.60}")
+        self._fast_path.after(packet, opposite, verdict, record, now_s)
         return verdict
 
     def _share_ports(self, fragment: Packet) -> None:
         """Only a datagram's first fragment holds its ports. Lend them to the others, so that all fare alike."""
         identifier = fragment.frame[IP_AT + 4 : IP_AT + 6]
-        key = fragment.frame[STAGE_AT:IP_AT], fragment.src, fragment.dst, fragment.protocol, identifier
+        visit = fragment.flow, fragment.position, fragment.is_reply
+        key = *visit, fragment.src, fragment.dst, fragment.protocol, identifier
         if not fragment.fragment_offset:
             self._fragment_ports.put(key, (fragment.src_port, fragment.dst_port), fragment.time_s)
-        elif ports := self._fragment_ports.get(key, fragment.time_s):
+        elif ports := self._fragment_ports.peek(key, fragment.time_s):
             fragment.src_port, fragment.dst_port = ports
         else:
             raise MalformedError("a fragment whose first part has not come")
 
-    def _report(self, error: Exception, frame: bytes, now_s: float) -> None:
+    def _report(self, error: Exception, frame: bytes) -> None:
         self._counters["errors"] += 1
         if self._counters["errors"] == 1:
             import traceback
 
             traceback.print_exception(error)
-        self._function.log("error", Packet(frame, now_s), error=f"{type(error).__name__}: {error}")
+        self._function.log("error", Packet(frame), error=f"{type(error).__name__}: {error}")

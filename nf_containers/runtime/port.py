@@ -10,7 +10,6 @@ from select import select
 from typing import NoReturn
 
 from nf_containers.packets.packet import TAG_PREFIX
-from nf_containers.runtime.fastpath import MAX_FRAME_BYTES
 from nf_containers.runtime.instance import Instance
 
 # From Linux's headers. Python's socket module does not name them.
@@ -19,7 +18,8 @@ _SOL_PACKET, _PACKET_STATISTICS, _PACKET_QDISC_BYPASS = 263, 6, 20
 _SO_ATTACH_FILTER, _SO_RCVBUFFORCE = 26, 33
 _LOAD_BYTE, _LOAD_HALFWORD, _JUMP_IF_EQUAL, _RETURN = 0x30, 0x28, 0x15, 0x06
 
-_RECEIVE_BUFFER_BYTES = 1 << 20
+MAX_FRAME_BYTES = 65535 + 14
+_RECEIVE_BUFFER_BYTES = 2 << 20
 
 
 class Port:
@@ -75,13 +75,12 @@ class Port:
 
 def pump(source: socket.socket, instance: Instance) -> NoReturn:
     """While nothing waits, a packet costs two system calls, a blocking receive and a send, and no timer runs."""
+    receive, take, clock = source.recv, instance.take, time.monotonic
     while True:
-        due_s = instance.release(time.monotonic())
-        if due_s is None and instance.fast_path:
-            frame = instance.fast_path.forward(source)
+        due_s = instance.release(clock())
+        if due_s is None:
+            while not take(receive(MAX_FRAME_BYTES), clock()):
+                pass
         # Unlike poll and epoll, select takes its timeout in microseconds.
-        elif due_s is None or select((source,), (), (), min(max(due_s - time.monotonic(), 0.0), 3600.0))[0]:
-            frame = source.recv(MAX_FRAME_BYTES)
-        else:
-            continue
-        instance.take(frame, time.monotonic())
+        elif select((source,), (), (), min(max(due_s - clock(), 0.0), 3600.0))[0]:
+            take(receive(MAX_FRAME_BYTES), clock())

@@ -1,5 +1,7 @@
 """An instance's own account of which flows' packets it has seen."""
 
+from collections import Counter
+
 from nf_containers.packets.packet import STAGE_AT
 
 MAX_RECORDS = 65536
@@ -8,11 +10,12 @@ MAX_RECORDS = 65536
 class Record:
     """What one flow has sent in one direction at one position of its chain."""
 
-    __slots__ = ("fast_packets", "first_seen_s", "packets", "queue_drops", "verdict_drops")
+    __slots__ = ("bytes", "fast_bytes", "fast_packets", "first_seen_s", "packets", "queue_drops", "verdict_drops")
 
     def __init__(self, now_s: float) -> None:
         self.first_seen_s = now_s
         self.packets = self.fast_packets = self.queue_drops = self.verdict_drops = 0
+        self.bytes = self.fast_bytes = 0
 
 
 class Records:
@@ -29,6 +32,13 @@ class Records:
                 del self._records[next(iter(self._records))]
             record = self._records[key] = Record(now_s)
         return record
+
+    def bytes_by_flow_and_direction(self) -> dict[tuple[int, int], int]:
+        """Safe to call from another thread."""
+        totals: Counter[tuple[int, int]] = Counter()
+        for (flow, stage), record in self._records.copy().items():
+            totals[flow, stage & 1] += record.bytes + record.fast_bytes
+        return totals
 
     def rows(self) -> list[dict[str, int | None]]:
         """One for each flow and position. Safe to call from another thread."""

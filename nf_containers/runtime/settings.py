@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 CONFIG_VERSION = 1
+_QUEUE_MS = 25
 
 
 class Settings:
@@ -104,8 +105,12 @@ class Limits:
 
     def __init__(self, settings: Settings) -> None:
         self.burst_bytes = settings.integer("burst_bytes", 65536)
-        self.queue_bytes = settings.integer("queue_bytes", 131072, least=1514)
+        self._queue_bytes = settings.integer("queue_bytes", least=1514) if "queue_bytes" in settings else None
         self.log_lines_per_s = settings.integer("log_lines_per_s", 1000)
+
+    def queue_bytes_at(self, rate_mbps: float) -> int:
+        """TCP needs a queue that holds about a round trip's worth to keep an instance busy."""
+        return self._queue_bytes or max(131072, min(round(rate_mbps * 125 * _QUEUE_MS), 1 << 24))
 
 
 def hint(name: str, known: Iterable[str]) -> str:

@@ -1,7 +1,7 @@
 """State that cannot outgrow its limit."""
 
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Generic, TypeVar
 
 Value = TypeVar("Value")
@@ -15,33 +15,60 @@ class Table(Generic[Value]):
 
     def __init__(self, limit: int, idle_s: float) -> None:
         self.evictions = 0
+        # Each value, and when it was last used. The state store saves and restores these.
+        self.entries: OrderedDict[Hashable, tuple[Value, float]] = OrderedDict()
+        # Called before each access, with the key if its entry may change.
+        self.before_use: Callable[..., None] = _nothing
         self._limit = limit
         self._idle_s = idle_s
-        self._entries: OrderedDict[Hashable, tuple[Value, float]] = OrderedDict()
 
     def __len__(self) -> int:
-        return len(self._entries)
+        return len(self.entries)
 
     def get(self, key: Hashable, now_s: float) -> Value | None:
         """The value, which now counts as used."""
-        value = self.peek(key, now_s)
-        if value is not None:
-            self._entries[key] = value, now_s
-            self._entries.move_to_end(key)
-        return value
+        self.before_use(key)
+        entry = self.entries.get(key)
+        if entry is None or now_s - entry[1] > self._idle_s:
+            return None
+        self.entries[key] = entry[0], max(now_s, entry[1])
+        self.entries.move_to_end(key)
+        return entry[0]
 
     def peek(self, key: Hashable, now_s: float) -> Value | None:
-        """The value, without prolonging its life."""
-        entry = self._entries.get(key)
+        """The value, only to be read, and without prolonging its life."""
+        self.before_use()
+        entry = self.entries.get(key)
         return None if entry is None or now_s - entry[1] > self._idle_s else entry[0]
 
     def put(self, key: Hashable, value: Value, now_s: float) -> Value:
-        entries = self._entries
-        entries[key] = value, now_s
+        self.before_use(key)
+        # Of two instances that share an entry, the second to use it may have read the clock first.
+        self._insert(key, value, max(now_s, self.entries[key][1]) if key in self.entries else now_s)
+        return value
+
+    def remove(self, key: Hashable, now_s: float) -> None:
+        if self.peek(key, now_s) is not None:
+            self.before_use(key)
+            del self.entries[key]
+
+    def restore(self, key: Hashable, entry: tuple[Value, float] | None) -> None:
+        """Take over a saved entry, unless ours was used later, or a saved removal."""
+        if entry is None:
+            self.entries.pop(key, None)
+        elif key not in self.entries or self.entries[key][1] <= entry[1]:
+            self._insert(key, *entry)
+
+    def _insert(self, key: Hashable, value: Value, used_s: float) -> None:
+        entries = self.entries
+        entries[key] = value, used_s
         entries.move_to_end(key)
-        while now_s - next(iter(entries.values()))[1] > self._idle_s:
+        while used_s - next(iter(entries.values()))[1] > self._idle_s:
             entries.popitem(last=False)
         if len(entries) > self._limit:
             entries.popitem(last=False)
             self.evictions += 1
-        return value
+
+
+def _nothing(*_: object) -> None:
+    pass

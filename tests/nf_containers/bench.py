@@ -10,16 +10,20 @@ from nf_containers.runtime.port import pump
 
 
 class Bench:
-    def __init__(self, name, config="", rate_mbps=1e6, delay_ms=0, send=None):
+    def __init__(self, name, config="", rate_mbps=1e6, delay_ms=0, send=None, shortcuts=True, state=None):
         with tempfile.NamedTemporaryFile("w", suffix=".toml", encoding="utf-8") as file:
             file.write(config)
             file.flush()
             function, limits = load(name, file.name)
+        if not shortcuts:
+            function.shortcut = function.tcp_shortcut = lambda packet: None
         self.now_s, self.sent, self.log = 100.0, [], []
         function.log_to(
             lambda event, packet, details: self.log.append({"event": event, **packet.describe(), **details})
         )
         self.instance = Instance(function, limits, rate_mbps, delay_ms, send or self._note)
+        if state:
+            self.instance.keep_state_in(str(state), name)
 
     def _note(self, frame):
         self.sent.append((self.now_s, frame))

@@ -34,6 +34,12 @@ def echo(identifier=77, *, reply=False, **rest):
     return wrap(1, message, reply=reply, **rest)
 
 
+def error_about(frame, quoted_bytes=548, **rest):
+    """The "fragmentation needed" that comes back for a frame."""
+    message = dpkt.icmp.ICMP(type=3, code=4, data=(1280).to_bytes(4) + frame[14 : 14 + quoted_bytes])
+    return wrap(1, message, reply=not is_reply(frame), **rest)
+
+
 def fragments(frame, size, **rest):
     whole, protocol = frame[34:], frame[23]
     return [

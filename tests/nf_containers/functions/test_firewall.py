@@ -2,7 +2,7 @@ import pytest
 from dpkt.tcp import TH_ACK, TH_FIN, TH_RST, TH_SYN
 
 from tests.nf_containers.bench import Bench
-from tests.nf_containers.frames import checked, echo, fragments, tcp, udp
+from tests.nf_containers.frames import checked, echo, error_about, fragments, tcp, udp
 
 RULES = """
 default = "deny"
@@ -82,7 +82,16 @@ def test_fragments_share_the_fate_of_the_first():
 
 
 def test_a_full_table_forgets_the_least_recently_used_and_denials_evict_nothing():
-    firewall = Bench("firewall", "max_connections = 2" + RULES)
+    firewall = Bench("firewall", "max_connections = 2" + RULES, shortcuts=False)
     firewall(*(udp(client_port=port) for port in (1, 2, 1, 3)), *(udp(server_port=port) for port in range(50)))
     assert [len(firewall(udp(client_port=port, reply=True))) for port in (1, 2, 3)] == [1, 0, 1]
     assert firewall.counters["table_entries"] == 4
+
+
+@pytest.mark.parametrize("make", [udp, tcp, echo])
+def test_an_icmp_error_passes_only_if_it_is_about_an_open_connection(make):
+    firewall = Bench("firewall", "" if make is echo else RULES)
+    errors = [error_about(make(), 28, server="10.9.9.9"), error_about(make(reply=True))]
+    assert firewall(*errors) == []
+    assert firewall(make(), *errors) == [make(), *errors]
+    assert firewall(error_about(make(server="10.0.2.2")), error_about(make(), client="10.0.1.2")) == []

@@ -1,11 +1,13 @@
 from ipaddress import IPv4Address
 
 import dpkt
+import pytest
+from dpkt.tcp import TH_ACK, TH_FIN, TH_RST, TH_SYN
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.nf_containers.bench import Bench
-from tests.nf_containers.frames import CLIENT, checked, echo, fragments, source, udp, wrap
+from tests.nf_containers.frames import CLIENT, checked, echo, error_about, fragments, source, udp, wrap
 from tests.nf_containers.frames import tcp as tcp_frame
 
 ports = st.integers(0, 65535)
@@ -84,3 +86,31 @@ def test_fragments_reassemble_into_a_correct_datagram():
     nat, whole = Bench("nat"), udp(bytes(range(250)) * 12)
     (translated,) = nat(whole)
     assert nat(*fragments(whole, 1480)) == fragments(translated, 1480, client=source(translated)[0])
+
+
+@settings(deadline=None)
+@given(st.sampled_from(["tcp", "udp", "icmp"]), st.binary(max_size=50), ports, st.sampled_from([28, 38, 39, 548]))
+def test_icmp_errors_are_translated_both_ways_with_the_packet_that_they_quote(protocol, payload, port, size):
+    nat, sent = Bench("nat"), make(protocol, payload, port)
+    (out,) = nat(sent)
+    address, public_port = source(out)
+    from_router = error_about(out, size, client=address, server="10.9.9.9")
+    assert nat(from_router) == [error_about(sent, size, server="10.9.9.9")]
+    answer = make(protocol, payload, public_port, client=address, reply=True)
+    assert nat(error_about(nat(answer)[0], size)) == [error_about(answer, size, client=address)]
+    assert Bench("nat")(from_router, error_about(make(protocol, payload, port, reply=True))) == []
+
+
+@pytest.mark.parametrize(
+    ("ending", "lasts"),
+    [([], True), ([(TH_FIN, False)], True), ([(TH_FIN, False), (TH_FIN, True)], False), ([(TH_RST, False)], False)],
+)
+def test_an_open_tcp_connection_keeps_its_mapping_through_silence_and_other_traffic(ending, lasts):
+    nat = Bench("nat", "max_connections = 10")
+    address, port = source(nat(tcp_frame(flags=TH_SYN))[0])
+    public = {"reply": True, "client": address, "client_port": port}
+    nat(tcp_frame(flags=TH_SYN | TH_ACK, **public))
+    nat(*(tcp_frame(flags=flag | TH_ACK, **(public if reply else {})) for flag, reply in ending), tcp_frame(**public))
+    nat(*(udp(client_port=other) for other in range(20)))
+    nat.advance_to(nat.now_s + 86400)
+    assert nat(tcp_frame(b"late", **public)) == [tcp_frame(b"late", reply=True)] * lasts

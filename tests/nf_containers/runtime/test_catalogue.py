@@ -85,6 +85,14 @@ def test_a_function_declares_its_traits(folder):
     assert nf_traits("mynat") == nf_traits("nat") == {"rewrites_source": True, "movable": True}
 
 
+def test_a_function_may_import_the_packet_module_from_the_top_of_the_package(folder):
+    (folder / "synless.py").write_text(
+        "from nf_containers import NetworkFunction\nfrom nf_containers.packet import SYN\nclass Own(NetworkFunction):\n"
+        "    def process(self, packet): return None if packet.flags & SYN else packet.frame"
+    )
+    assert Bench("synless")(udp()) == [udp()]
+
+
 def test_settings_kept_beside_functions_are_not_taken_for_manifests(folder):
     (folder / "firewall.toml").write_text(RULE)
     (folder / "router.toml").write_text("mode = 'router'")

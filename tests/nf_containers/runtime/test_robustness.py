@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.nf_containers.bench import Bench, pumped
-from tests.nf_containers.frames import checked, echo, fragments, source, tcp, udp
+from tests.nf_containers.frames import checked, echo, error_about, fragments, source, tcp, udp
 from tests.nf_containers.functions.test_dpi import HELLO, QUERY
 from tests.nf_containers.functions.test_ids import SIGNATURES
 from tests.nf_containers.functions.test_proxy import BAD, CHUNKED, DENY, POST
@@ -33,11 +33,12 @@ flags = st.sampled_from([TH_ACK, TH_SYN, TH_FIN | TH_ACK, TH_RST, 0xFF])
 segments = st.builds(tcp, payloads, st.integers(-2, 60), flags=flags, reply=st.booleans())
 datagrams = st.builds(udp, payloads, reply=st.booleans())
 others = st.sampled_from([echo(), echo(reply=True), *fragments(udp(bytes(64)), 24), *fragments(echo(), 8)])
-whole = segments | datagrams | others
+errors = st.builds(error_about, segments | datagrams, st.integers(0, 60))
+whole = segments | datagrams | others | errors
 
 
 @settings(deadline=None, max_examples=150)
-@given(st.lists(whole | damaged(whole, 60) | st.binary(max_size=80), max_size=10))
+@given(st.lists(whole | damaged(whole, 70) | st.binary(max_size=80), max_size=10))
 def test_no_packet_makes_a_function_fail(frames):
     for name, config in CONFIGS.items():
         healthy = udp(flow=999)
@@ -77,7 +78,7 @@ def outcome(bench):
 def test_the_fast_path_changes_no_result(frames):
     frames = [udp(bytes(10))] * 5 + frames
     for name, config in CONFIGS.items():
-        slow = Bench(name, config)
+        slow = Bench(name, config, shortcuts=False)
         fast, output = pumped(name, frames, config)
         assert output == slow(*frames)
         assert outcome(fast) == outcome(slow)
