@@ -5,8 +5,9 @@ The testbed asks and the controller answers, so the privileged side has no port 
 
 import threading
 import time
+from collections import deque
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,10 +17,15 @@ from cluspr.client import Client
 from cluspr.errors import ClusprError, InputError, unknown
 from cluspr.model import Instance
 from emulation.network.hosts import INTERFACE, TestbedHost
+from emulation.nfs.launcher import Launcher
 from emulation.nfs.process import NFProcess
+from emulation.nfs.state_folder import StateFolder
 from nf_containers.runtime.catalogue import nf_names
 
 _Key = tuple[int, int]  # an instance's number, and which attempt to run it this is
+
+MAX_STOPPED = 4096  # instances whose last stats are kept
+_SWEEP_INTERVAL_S = 20
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,24 +52,27 @@ class Instances:
         self.log_directory.mkdir()
         self._running: dict[_Key, RunningInstance] = {}
         self._refused: dict[_Key, str] = {}
-        self._stopped: list[RunningInstance] = []
+        self._stopped: deque[RunningInstance] = deque(maxlen=MAX_STOPPED)
+        self._wanted: dict[_Key, dict[str, Any]] = {}
+        self._bursts = True
         self._lock = threading.RLock()
         self._changed, self._closing = threading.Event(), threading.Event()
 
     @contextmanager
     def following_controller(self) -> Iterator[None]:
-        for job in self._follow, self._report:
-            threading.Thread(target=job, name="instances", daemon=True).start()
-        try:
-            yield
-        finally:
-            self._closing.set()
-            self._changed.set()
-            with self._lock:
-                for running in self._running.values():
-                    running.nf.process.kill()
-                for running in self._running.values():
-                    running.nf.close()
+        self._state = StateFolder(self._directory / "nf-state")
+        with closing(self._state):
+            self._launcher = Launcher(self._directory / "nf-launcher.log", self._state.descriptor)
+            for job in self._follow, self._report, self._sweep:
+                threading.Thread(target=job, name="instances", daemon=True).start()
+            try:
+                yield
+            finally:
+                self._closing.set()
+                self._changed.set()
+                with self._lock:
+                    _close([*self._running.values(), *self._stopped])
+                    self._launcher.close()
 
     def running(self) -> list[RunningInstance]:
         return list(self._running.copy().values())
@@ -78,17 +87,26 @@ class Instances:
         """SIGKILL its process. The controller learns of it as it would of any crash."""
         self.find(instance_id).nf.process.kill()
 
+    def allow_bursts(self, allowed: bool) -> None:
+        """Without their burst allowance, instances queue as a single server does. That suits irregular traffic."""
+        with self._lock:
+            self._bursts = allowed
+            self._book()
+            _refresh_stats(self.running())  # Their answers show that they have read it.
+
     def with_stats(self) -> list[RunningInstance]:
-        """Every instance that has run, stopped ones too, with its `nf.stats` up to date."""
+        """The instances that have run, stopped ones too, each with its `nf.stats` up to date."""
         with self._lock:
             _refresh_stats(self.running())
-            return self._stopped + self.running()
+            return [*self._stopped, *self.running()]
 
     def forget_all(self) -> None:
         """For when the controller has forgotten its flows, whose numbers will now be used again."""
         with self._lock:
             self._reconcile([])
+            _close(list(self._stopped))
             self._stopped.clear()
+            self._state.forget(self._state.flows())
             for log in self.log_directory.iterdir():
                 log.unlink()
 
@@ -108,12 +126,10 @@ class Instances:
                     self._reconcile(wanted["instances"])
 
     def _reconcile(self, instances: list[dict[str, Any]]) -> None:
-        wanted = {(int(entry["number"]), int(entry["attempt"])): entry for entry in instances}
-        surplus = [self._running.pop(key) for key in self._running.keys() - wanted.keys()]
-        _refresh_stats(surplus)
-        for running in surplus:
-            running.nf.close()
-        self._stopped += surplus
+        wanted = self._wanted = {(int(entry["number"]), int(entry["attempt"])): entry for entry in instances}
+        # Two processes with one number would each take its frames. Others stop last, so that no new flow waits.
+        numbers = {number for number, _ in wanted}
+        self._stop([key for key in self._running.keys() - wanted.keys() if key[0] in numbers])
         self._refused = {key: reason for key, reason in self._refused.items() if key in wanted}
         for key, entry in wanted.items():
             if key not in self._running and key not in self._refused and not self._closing.is_set():
@@ -122,22 +138,37 @@ class Instances:
                 except (ValueError, OSError) as error:
                     self._refused[key] = str(error)
                     self._changed.set()
+        self._book()
+        self._stop(list(self._running.keys() - wanted.keys()))
+
+    def _stop(self, keys: list[_Key]) -> None:
+        _refresh_stats([self._running[key] for key in keys])
+        for key in keys:
+            self._stopped.append(self._running.pop(key))
+            self._stopped[-1].nf.process.kill()
+
+    def _book(self) -> None:
+        for key in self._running.keys() & self._wanted.keys():
+            flows = self._wanted[key].get("flows", {})
+            rates_mbps = {number: rate_mbps * self._rate_factor for number, rate_mbps in flows.items()}
+            self._running[key].nf.book(rates_mbps, self._bursts)
 
     def _start(self, entry: dict[str, Any]) -> RunningInstance:
         # Only a known name and numbers reach the command line.
         instance, number = Instance(str(entry["id"]), entry["type"], entry["node"]), int(entry["number"])
-        if instance.type not in nf_names():
-            raise InputError(unknown("NF type", instance.type, nf_names()))
+        if instance.type not in (names := nf_names()):
+            raise InputError(unknown("NF type", instance.type, names))
         if instance.node not in self._hosts:
             raise InputError(f"{instance.node} has no NF host")
         log = self.log_directory / f"{quote(instance.id, safe='')[:200]}.jsonl"
         arguments = [instance.type, f"--interface={INTERFACE}", f"--number={number}", f"--log={log}"]
         arguments += [f"--rate-mbps={float(entry['rate_mbps']) * self._rate_factor}"]
         arguments += [f"--delay-ms={float(entry['delay_ms']) * self._dilation}"]
+        arguments += [f"--dilation={self._dilation}", f"--state={self._state.path}"]
         if instance.type in self._configs:
             arguments.append(f"--config={self._configs[instance.type]}")
-        errors = self._directory / f"nf-{number}.log"
-        nf = NFProcess(self._hosts[instance.node].namespace, arguments, errors, self._changed.set)
+        errors = self._directory / f"nf-{number}-{int(entry['attempt'])}.log"
+        nf = NFProcess(self._launcher, self._hosts[instance.node].namespace, arguments, errors, self._changed.set)
         return RunningInstance(instance, number, nf)
 
     def _report(self) -> None:
@@ -149,15 +180,48 @@ class Instances:
                 next_check = time.monotonic() + 1
                 for each in running.values():
                     each.nf.check_health()
-            states = {key: (each.nf.state, each.nf.reason) for key, each in running.items()}
-            states |= {key: ("failed", reason) for key, reason in self._refused.copy().items()}
+            states = {key: self._status(each.nf) for key, each in running.items()}
+            states |= {key: _failed(reason) for key, reason in self._refused.copy().items()}
             with suppress(ClusprError):
                 self._client.report_instances(
-                    {"number": number, "attempt": attempt, "state": state} | ({"reason": why[-2000:]} if why else {})
-                    for (number, attempt), (state, why) in states.items()
-                    if state != "starting"
+                    {"number": number, "attempt": attempt, **status}
+                    for (number, attempt), status in states.items()
+                    if status["state"] != "starting"
                 )
             self._changed.wait(max(0.0, next_check - time.monotonic()))
+
+    def _status(self, nf: NFProcess) -> dict[str, Any]:
+        def unscaled(part: dict[str, Any]) -> dict[str, Any]:
+            return part | {"offered_mbps": round(part["offered_mbps"] / self._rate_factor, 6)}
+
+        if (state := nf.state) == "failed":
+            return _failed(nf.reason)
+        status: dict[str, Any] = {"state": state, **nf.troubles}
+        if overload := status.get("overload"):
+            status["overload"] = unscaled(overload) | {"culprits": list(map(unscaled, overload["culprits"]))}
+        return status
+
+    def _sweep(self) -> None:
+        """Delete the state of removed flows. One that has no instance may only be waiting for a repair."""
+        while not self._closing.wait(_SWEEP_INTERVAL_S):
+            with suppress(ClusprError, OSError):
+                booked = {int(number) for entry in self._wanted.values() for number in entry.get("flows", ())}
+                if unbooked := self._state.flows() - booked:
+                    removed = unbooked - {flow["number"] for flow in self._client.flows()["flows"]}
+                    with self._lock:
+                        if not self._closing.is_set():
+                            self._state.forget(removed)
+
+
+def _failed(reason: str) -> dict[str, Any]:
+    return {"state": "failed", "reason": reason[-2000:]}
+
+
+def _close(instances: list[RunningInstance]) -> None:
+    for running in instances:
+        running.nf.process.kill()
+    for running in instances:
+        running.nf.close()
 
 
 def _refresh_stats(instances: list[RunningInstance]) -> None:

@@ -3,14 +3,15 @@
 import json
 import queue
 import socket
-import sys
+import subprocess
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from emulation.system.containment import end_processes, last_lines
+from emulation.nfs.launcher import Launcher
+from emulation.system.containment import last_lines
 from emulation.system.namespaces import NetworkNamespace
 from emulation.system.scheduling import prioritise_nf
 
@@ -19,25 +20,46 @@ _CHECKS_TO_START = 120
 # Counted in checks and not seconds, so that our own stall is not blamed on the NF.
 _CHECKS_TO_ANSWER = 5
 _STATS_TIMEOUT_S = 5
+_REASON_LINES = 8
 
 
 class NFProcess:
-    """`state` is starting, ready or failed. `on_change` is called from another thread when it changes."""
+    """`state` is starting, ready or failed. `on_change` is called from another thread when that or `troubles` changes.
+
+    Once the process has ended, however it did, this holds no thread, descriptor or file.
+    """
 
     def __init__(
-        self, namespace: NetworkNamespace, arguments: list[str], errors: Path, on_change: Callable[[], None]
+        self,
+        launcher: Launcher,
+        namespace: NetworkNamespace,
+        arguments: list[str],
+        errors: Path,
+        on_change: Callable[[], None],
     ) -> None:
         self.state, self.reason = "starting", ""
         self.stats: dict[str, Any] = {"counters": {}, "flows": [], "socket_drops": 0}
+        self.troubles: dict[str, Any] = {}  # `overload` and `unmovable_flows`, while it has them
         self._errors, self._on_change = errors, on_change
         self._answers: queue.SimpleQueue[None] = queue.SimpleQueue()
         self._checks_left = _CHECKS_TO_START
+        self._booking: dict[str, object] = {}
+        self._unsent, self._sending = b"", threading.Lock()
         self._control, theirs = socket.socketpair()
-        with theirs, errors.open("w") as log:
-            command = [sys.executable, "-P", "-m", "nf_containers", *arguments, f"--control-fd={theirs.fileno()}"]
-            self.process = namespace.spawn(command, pass_fds=[theirs.fileno()], stdout=log, stderr=log)
+        try:
+            with theirs, errors.open("w") as log:
+                self.process = launcher.launch(namespace, arguments, theirs.fileno(), log.fileno())
+        except OSError:
+            self._control.close()
+            raise
         self._listener = threading.Thread(target=self._listen, name="nf", daemon=True)
         self._listener.start()
+
+    def book(self, rates_mbps: Mapping[str, float], bursts: bool) -> None:
+        """Tell it its flows, by number, and their rates, if it does not know them."""
+        if (booking := {"flows": rates_mbps, "bursts": bursts}) != self._booking:
+            self._booking = booking
+            self._ask("book", **booking)
 
     def check_health(self) -> None:
         """Call about once a second. One that has stopped answering is killed, and so reported as failed."""
@@ -59,26 +81,44 @@ class NFProcess:
                 self._answers.get(timeout=_STATS_TIMEOUT_S)
 
     def close(self) -> None:
-        end_processes([self.process])
+        """Kill it, and wait until it has gone."""
+        self.process.kill()
         self._listener.join()
-        self._control.close()
 
-    def _ask(self, question: str) -> None:
-        with suppress(OSError):
-            self._control.send(json.dumps({"ask": question}).encode() + b"\n", socket.MSG_DONTWAIT)
+    def _ask(self, question: str, **details: object) -> None:
+        """This never waits. What a stalled process leaves unread is sent with the next question."""
+        with self._sending, suppress(OSError):
+            if self.state != "failed":
+                self._unsent += json.dumps({"ask": question, **details}).encode() + b"\n"
+                self._unsent = self._unsent[self._control.send(self._unsent, socket.MSG_DONTWAIT) :]
 
     def _listen(self) -> None:
         with suppress(OSError, ValueError), self._control.makefile("rb") as lines:
             for message in map(json.loads, lines):
                 self._checks_left = _CHECKS_TO_ANSWER
-                if message["event"] == "stats":
-                    self.stats = message
-                    self._answers.put(None)
-                elif message["event"] == "ready":
-                    prioritise_nf(self.process.pid)
-                    self.state = "ready"
-                    self._on_change()
-        self.reason = self.reason or last_lines(self._errors, 8) or "its process ended"
-        self.state = "failed"
+                self._hear(message)
+        if self.state == "starting":
+            with suppress(subprocess.TimeoutExpired):
+                self.process.wait(2)  # It may close the socket before it says why.
+        self.reason = self.reason or last_lines(self._errors, _REASON_LINES) or "its process ended"
+        self._errors.unlink(missing_ok=True)
+        with self._sending:
+            self.state, self.troubles, self._booking, self._unsent = "failed", {}, {}, b""
+            self._control.close()
         self._answers.put(None)
         self._on_change()
+        self.process.kill()
+        self.process.wait()
+
+    def _hear(self, message: dict[str, Any]) -> None:
+        if message["event"] == "stats":
+            self.stats = message
+            self._answers.put(None)
+        elif message["event"] == "ready":
+            prioritise_nf(self.process.pid)
+            self.state = "ready"
+            self._on_change()
+        elif message.pop("event") == "pong":
+            is_news, self.troubles = message.keys() != self.troubles.keys(), message
+            if is_news:
+                self._on_change()
