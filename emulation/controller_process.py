@@ -13,6 +13,7 @@ from typing import Any
 
 from cluspr.errors import ClusprError
 from emulation.system.containment import end_processes, last_lines
+from emulation.system.namespaces import NetworkNamespace
 from emulation.system.scheduling import favour
 
 _START_TIMEOUT_S = 300
@@ -21,7 +22,10 @@ _START_TIMEOUT_S = 300
 class ControllerProcess:
     """Port 0 takes any free port. After `kill`, `start` brings it back on the same ports with the same state."""
 
-    def __init__(self, directory: Path, api_port: int, openflow_port: int, environment: dict[str, str]) -> None:
+    def __init__(
+        self, home: NetworkNamespace, directory: Path, api_port: int, openflow_port: int, environment: dict[str, str]
+    ) -> None:
+        self._home = home
         self.api_port, self.openflow_port = api_port, openflow_port
         self.log = directory / "controller.log"
         self._environment = {"CLUSPR_STATE": str(directory / "controller.db"), **environment}
@@ -32,6 +36,8 @@ class ControllerProcess:
         return f"http://127.0.0.1:{self.api_port}"
 
     def start(self) -> None:
+        if self._process and self._process.poll() is None:
+            return
         _require_free(self.api_port, "--api-port")
         _require_free(self.openflow_port, "--openflow-port")
         app = find_spec("controller.app")
@@ -42,9 +48,7 @@ class ControllerProcess:
         environment = {**os.environ, **self._environment, "CLUSPR_LISTEN": f"127.0.0.1:{self.api_port}"}
         with self.log.open("ab") as log:
             earlier_bytes = log.tell()
-            self._process = subprocess.Popen(
-                command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, env=environment, process_group=0
-            )
+            self._process = self._home.spawn(command, stdout=log, stderr=log, env=environment)
         favour(self._process.pid)
         deadline = time.monotonic() + _START_TIMEOUT_S
         while not (listening := re.search(rb"API on http://[\d.]+:(\d+)\s", self.log.read_bytes()[earlier_bytes:])):

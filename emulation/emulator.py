@@ -11,24 +11,26 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from cluspr.client import Client, UnreachableError
-from cluspr.errors import ClusprError, InputError
+from cluspr.errors import ClusprError
 from cluspr.formats import to_json
 from cluspr.model import Flow, Plan, Scenario
 from emulation.controller_process import ControllerProcess
 from emulation.measure.iperf import Endpoint, Stream
 from emulation.network.datapaths.base import Datapath
 from emulation.network.datapaths.choice import choose_datapath
-from emulation.network.hosts import hairpin_ip
 from emulation.network.openflow_relay import OpenFlowRelay
 from emulation.network.openvswitch import OpenVSwitch
+from emulation.network.traffic_matches import MAX_FLOWS, TrafficMatches
 from emulation.nfs.instances import Instances
-from emulation.system.containment import run_directory
+from emulation.system.containment import janitor_watching, run_directory
 from emulation.system.namespaces import WITHOUT_IPV6, NetworkNamespace
 from emulation.system.prerequisites import require_packages
+from nf_containers.runtime.catalogue import nf_traits
 
-MAX_FLOWS = 25_000  # each has its own pair of UDP ports
-_FIRST_RECEIVER_PORT, _FIRST_SENDER_PORT = 10_000, 10_000 + MAX_FLOWS
+__all__ = ["MAX_FLOWS", "Emulator", "Settings", "running_emulator"]
+
 _PATIENCE_S = 300
+_NOT_FOR_THE_CONTROLLER = "arrival_s", "duration_s", "traffic", "response_bytes"
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,12 +55,13 @@ class Emulator:
 
     scenario: Scenario
     directory: Path
+    home: NetworkNamespace  # the machine's own network; what is started through it ends with the testbed
     client: Client
     controller: ControllerProcess | None
     datapath: Datapath
     instances: Instances
     relay: OpenFlowRelay
-    _ports: dict[str, int] = field(default_factory=dict)
+    matches: TrafficMatches
 
     def use_algorithm(self, algorithm: str, options: Mapping[str, Any]) -> None:
         """Start afresh: the controller forgets every flow."""
@@ -67,14 +70,16 @@ class Emulator:
         self.wait_until_ready()
 
     def wait_until_ready(self) -> None:
-        """Wait until the controller has every switch in step."""
+        """Wait until the controller has every switch in step, but for those that were taken from it on purpose."""
         deadline = time.monotonic() + _PATIENCE_S
         while not (health := self.client.health())["ready"]:
+            switches, away = health["switches"], len(self.datapath.disconnected)
+            if away and switches["reconciled"] >= switches["expected"] - away:
+                return
             self.check_alive()
             if time.monotonic() > deadline:
-                switches = health["switches"]
                 raise ClusprError(f"only {switches['connected']} of {switches['expected']} switches connected")
-            time.sleep(0.1)
+            time.sleep(0.05)
 
     def check_alive(self) -> None:
         self.datapath.ovs.check_alive()
@@ -82,17 +87,16 @@ class Emulator:
             self.controller.check_alive()
 
     def request(self, flow: Flow) -> dict[str, Any]:
-        """The API's form of a flow, matching the packets of `stream(flow)`."""
-        source, destination = self._endpoints(flow)
-        match = {"protocol": "udp", "src_ip": source.ip, "dst_ip": destination.ip}
-        fields = {name: value for name, value in to_json(flow).items() if name not in ("arrival_s", "duration_s")}
-        return fields | {"match": match | {"src_port": source.port, "dst_port": destination.port}}
+        """The API's form of a flow, matching the packets that the testbed sends for it."""
+        fields = {name: value for name, value in to_json(flow).items() if name not in _NOT_FOR_THE_CONTROLLER}
+        return fields | {"match": self.matches.of(flow)}
 
     def add_flows(self, flows: Sequence[Flow], plan: Plan | None = None) -> dict[str, dict[str, Any]]:
-        """Submit flows for iperf, and return what the controller made of each, once none is pending."""
-        if not flows:
-            return {}
-        requests = [self.request(flow) for flow in flows]
+        """Submit flows to be measured, and return what the controller made of each, once none is pending."""
+        return self.submit([self.request(flow) for flow in flows], plan) if flows else {}
+
+    def submit(self, requests: Sequence[Mapping[str, Any]], plan: Plan | None = None) -> dict[str, dict[str, Any]]:
+        """The same for flows in the API's form, each with a match of its own."""
         deadline = time.monotonic() + _PATIENCE_S
         while True:  # a repeated request is harmless, and only goes on waiting
             answer = self.client.add_flows(requests, plan=to_json(plan) if plan else None, wait_s=30)["flows"]
@@ -103,18 +107,10 @@ class Emulator:
                 raise ClusprError(f"{len(pending)} flows, such as {pending[0]}, are pending after {_PATIENCE_S} s")
 
     def stream(self, flow: Flow) -> Stream:
-        return Stream(*self._endpoints(flow), flow.rate_mbps * self.datapath.rate_factor, self.directory)
-
-    def _endpoints(self, flow: Flow) -> tuple[Endpoint, Endpoint]:
-        offset = self._ports.setdefault(flow.id, len(self._ports))
-        if offset >= MAX_FLOWS:
-            raise InputError(f"the testbed measures at most {MAX_FLOWS} flows")
-        hosts, address = self.datapath.hosts, self.datapath.wiring.host_ip
-        destination_ip = address(flow.dst) if flow.dst != flow.src else hairpin_ip(address(flow.dst))
-        return (
-            Endpoint(hosts[flow.src].namespace, address(flow.src), _FIRST_SENDER_PORT + offset),
-            Endpoint(hosts[flow.dst].namespace, destination_ip, _FIRST_RECEIVER_PORT + offset),
-        )
+        match, hosts = self.matches.of(flow), self.datapath.hosts
+        source = Endpoint(hosts[flow.src].namespace, match["src_ip"], match["src_port"])
+        destination = Endpoint(hosts[flow.dst].namespace, match["dst_ip"], match["dst_port"])
+        return Stream(source, destination, flow.rate_mbps * self.datapath.rate_factor, self.directory)
 
 
 @contextmanager
@@ -123,37 +119,43 @@ def running_emulator(
 ) -> Iterator[Emulator]:
     """Bring up the scenario's network, with no flows yet. Needs root."""
     require_packages()
-    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (min(most_files, 65536), most_files))
+    files, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (max(files, min(most_files, 65536)), most_files))
     kind = choose_datapath(settings.datapath) if isinstance(settings.datapath, str) else settings.datapath
     with ExitStack() as stack:
         directory = stack.enter_context(run_directory())
-        controller, url = None, settings.controller_url
-        if url is None:
-            announce("Starting the controller")
-            controller = ControllerProcess(
-                directory, settings.api_port, settings.openflow_port, settings.controller_environment
+        home = stack.enter_context(janitor_watching(directory))
+        with home.entered():
+            controller = None
+            if settings.controller_url is None:
+                announce("Starting the controller")
+                ports = settings.api_port, settings.openflow_port
+                controller = ControllerProcess(home, directory, *ports, settings.controller_environment)
+                stack.callback(controller.kill)
+                controller.start()
+            client = Client(
+                controller.url if controller else str(settings.controller_url), os.environ.get("CLUSPR_TOKEN")
             )
-            stack.callback(controller.kill)
-            controller.start()
-            url = controller.url
-        client = Client(url, os.environ.get("CLUSPR_TOKEN"))
-        openflow_port = _await_controller(client, announce)["openflow"]["port"]
-        if controller:
-            controller.openflow_port = openflow_port
-        _set_network(client, scenario, settings.algorithm, settings.options, settings.dilation)
+            openflow_port = _await_controller(client, announce)["openflow"]["port"]
+            if controller:
+                controller.openflow_port = openflow_port
+            _set_network(client, scenario, settings.algorithm, settings.options, settings.dilation)
 
-        announce(f"Building {len(scenario.nodes)} switches and {len(scenario.links)} links ({kind.name} datapath)")
-        namespace = stack.enter_context(closing(NetworkNamespace.create()))
-        namespace.configure(WITHOUT_IPV6)
-        namespace.run(["ip", "link", "set", "lo", "up"])
-        ovs, address = OpenVSwitch(directory, namespace), (str(urlsplit(client.url).hostname), openflow_port)
-        relay = stack.enter_context(closing(OpenFlowRelay(namespace, address, len(scenario.nodes), ovs.wake)))
-        datapath = kind(scenario, settings.rate_scale, settings.dilation, ovs, namespace)
-        stack.enter_context(datapath.running(relay.port))
-        instances = Instances(client, datapath.nf_hosts, datapath.rate_factor, settings.nf_configs, directory)
-        stack.enter_context(instances.following_controller())
-        emulator = Emulator(scenario, directory, client, controller, datapath, instances, relay)
+            announce(f"Building {len(scenario.nodes)} switches and {len(scenario.links)} links ({kind.name} datapath)")
+            namespace = stack.enter_context(closing(NetworkNamespace.create()))
+            namespace.configure(WITHOUT_IPV6)
+            namespace.run(["ip", "link", "set", "lo", "up"])
+            ovs, address = OpenVSwitch(directory, namespace), (str(urlsplit(client.url).hostname), openflow_port)
+            relay = stack.enter_context(closing(OpenFlowRelay(namespace, address, len(scenario.nodes), ovs.wake)))
+            datapath = kind(scenario, settings.rate_scale, settings.dilation, ovs, namespace)
+            stack.enter_context(datapath.running(relay.port))
+            instances = Instances(
+                client, datapath.nf_hosts, settings.rate_scale, settings.nf_configs, directory, settings.dilation
+            )
+            stack.enter_context(instances.following_controller())
+        emulator = Emulator(
+            scenario, directory, home, client, controller, datapath, instances, relay, TrafficMatches(datapath.wiring)
+        )
         announce("Waiting for the switches to connect")
         emulator.wait_until_ready()
         if controller is None:
@@ -164,7 +166,12 @@ def running_emulator(
 def _set_network(
     client: Client, scenario: Scenario, algorithm: str, options: Mapping[str, Any], dilation: float
 ) -> None:
-    client.set_network(to_json(scenario), algorithm=algorithm, options=options, replace=True, dilation=dilation)
+    network = to_json(scenario)
+    for nf_type in network["nf_types"]:
+        # A scenario may list a type that no file defines. If a flow needs it, its instance says what is wrong.
+        with suppress(ValueError):
+            nf_type |= nf_traits(nf_type["name"])
+    client.set_network(network, algorithm=algorithm, options=options, replace=True, dilation=dilation)
 
 
 def _await_controller(client: Client, announce: Callable[[str], None]) -> dict[str, Any]:

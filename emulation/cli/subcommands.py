@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import socket
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from cluspr.errors import InputError
+from cluspr.errors import ClusprError, InputError
 from emulation.cli.terminal import printable
 from emulation.debug.capture import write_pcap
 from emulation.debug.control_socket import Answer, asking
@@ -34,6 +35,19 @@ def _ask(context: typer.Context, *request: object) -> dict[str, Any]:
 
 
 @tools.command()
+def doctor() -> None:
+    """Say which datapath this machine gets and why, what is missing, and how to mend it."""
+    from emulation.debug.doctor import examine
+
+    healthy = True
+    for finding in examine():
+        print(f"{finding.level:8}{finding.text}", flush=True)
+        healthy &= finding.level != "MISSING"
+    if not healthy:
+        raise ClusprError("the testbed cannot run here until what is MISSING is mended")
+
+
+@tools.command()
 def hosts(context: typer.Context) -> None:
     """List each node's host name and address."""
     for host, address, node in _ask(context, "hosts")["hosts"]:
@@ -46,12 +60,14 @@ def execute(context: typer.Context, node: Node, command: list[str]) -> None:
     command = command[1:] if command[0] == "--" else command
     if not command:
         raise InputError("exec needs a command")
-    with _asking(context, "namespace", node) as (_, (namespace,)):
+    with _asking(context, "namespace", node) as (answer, (namespace,)):
         system_call("setns", namespace, CLONE_NEWNET)
-    try:
-        os.execvp(command[0], command)
-    except OSError as error:
-        raise InputError(f"cannot run {command[0]!r}: {error.strerror}") from None
+    if not shutil.which(command[0]):
+        raise InputError(f"cannot run {command[0]!r}: there is no such program")
+    from emulation.network.hosts import with_host_names
+
+    command = with_host_names(answer["hosts_file"], command)
+    os.execvp(command[0], command)
 
 
 @tools.command()
@@ -86,6 +102,28 @@ def capture(
 def counters(context: typer.Context, instance: Instance) -> None:
     """Print an NF instance's counters as JSON."""
     print(json.dumps(_ask(context, "counters", instance), indent=1))
+
+
+@tools.command("set-link")
+def set_link(
+    context: typer.Context,
+    a: Node,
+    b: Node,
+    delay_ms: Annotated[float | None, typer.Option(metavar="MS")] = None,
+    capacity_mbps: Annotated[float | None, typer.Option(metavar="MBPS")] = None,
+    loss_percent: Annotated[float | None, typer.Option(metavar="PERCENT")] = None,
+    jitter_ms: Annotated[float | None, typer.Option(metavar="MS")] = None,
+) -> None:
+    """Change a link in both directions. What is not given stays as it is."""
+    changes = {
+        "delay_ms": delay_ms,
+        "capacity_mbps": capacity_mbps,
+        "loss_percent": loss_percent,
+        "jitter_ms": jitter_ms,
+    }
+    if set(changes.values()) == {None}:
+        raise InputError("set-link needs one of --delay-ms, --capacity-mbps, --loss-percent and --jitter-ms")
+    _ask(context, "set-link", a, b, changes)
 
 
 @tools.command("cut-link")

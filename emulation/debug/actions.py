@@ -11,6 +11,12 @@ from emulation.debug.trace import trace
 from emulation.emulator import Emulator
 
 
+def counters(emulator: Emulator, instance_id: str) -> dict[str, Any]:
+    running = emulator.instances.find(instance_id)
+    emulator.instances.with_stats()
+    return {name: value for name, value in running.nf.stats.items() if name != "event"}
+
+
 def perform(emulator: Emulator, request: list[Any], held: ExitStack) -> Answer:
     """Whatever goes on `held` lasts until the client hangs up."""
     datapath = emulator.datapath
@@ -19,6 +25,8 @@ def perform(emulator: Emulator, request: list[Any], held: ExitStack) -> Answer:
             datapath.cut_link(a, b, silent=silent)
         case ["restore-link", str(a), str(b)]:
             datapath.restore_link(a, b)
+        case ["set-link", str(a), str(b), dict(changes)]:
+            datapath.set_link(a, b, **changes)
         case ["kill-switch", str(node)]:
             datapath.kill_switch(node)
         case ["restore-switch", str(node)]:
@@ -31,10 +39,7 @@ def perform(emulator: Emulator, request: list[Any], held: ExitStack) -> Answer:
             wiring = datapath.wiring
             return {"hosts": [[f"h{dpid}", wiring.host_ip(node), node] for node, dpid in wiring.dpid.items()]}, []
         case ["namespace", str(name)]:
-            node = datapath.known(name)
-            nf_host = datapath.nf_hosts.get(node)
-            host = nf_host if nf_host is not None and nf_host.name == name != node else datapath.hosts[node]
-            return {}, [host.namespace.descriptor]
+            return {"hosts_file": str(datapath.hosts_file)}, [datapath.host(name).namespace.descriptor]
         case ["mirror", str(a), str(b)]:
             a, b = datapath.link_between(a, b)
             return {"instance": None}, [held.enter_context(datapath.mirror(a, datapath.wiring.port[a][b])).fileno()]
@@ -43,9 +48,7 @@ def perform(emulator: Emulator, request: list[Any], held: ExitStack) -> Answer:
             mirror = held.enter_context(datapath.mirror(running.instance.node, NF_PORT))
             return {"instance": running.number}, [mirror.fileno()]
         case ["counters", str(instance)]:
-            running = emulator.instances.find(instance)
-            emulator.instances.with_stats()
-            return {name: value for name, value in running.nf.stats.items() if name != "event"}, []
+            return counters(emulator, instance), []
         case _:
             raise InputError("the testbed does not know this request")
     return {}, []

@@ -2,26 +2,42 @@
 
 import fcntl
 import os
+import platform
 import struct
-from ipaddress import IPv4Address, IPv4Interface
+from collections.abc import Sequence
+from contextlib import suppress
+from ipaddress import IPv4Interface
+from pathlib import Path
 from typing import Any
 
 from mininet.node import Host
 
-from cluspr.wiring import GATEWAY_IP, GATEWAY_MAC
+from cluspr.wiring import GATEWAY_IP, GATEWAY_MAC, Wiring, hairpin_ip
 from emulation.system.namespaces import WITHOUT_IPV6, NetworkNamespace
 
 INTERFACE = "eth0"
 # A socket with this mark reaches even the hairpin address without leaving its host.
 STAY_LOCAL_MARK = 1
 
-_TUNSETIFF, _IFF_TAP_NO_PI = 0x400454CA, 0x1002
+_TUNSETIFF = 0x800454CA if platform.machine().startswith(("ppc", "mips", "sparc")) else 0x400454CA
+_IFF_TAP_NO_PI = 0x1002
 _MIN_RTO_MS, _MOST_MIN_RTO_MS = 200, 60_000  # TCP's shortest wait before it sends again
 
 
-def hairpin_ip(host_ip: str) -> str:
-    """The address by which a host reaches itself through the network, rather than over its loopback."""
-    return str(IPv4Address(host_ip) + 1)
+def write_hosts_file(file: Path, wiring: Wiring) -> None:
+    """The hosts' /etc/hosts: each node's id where that can be a host name, its short name, and the machine's own."""
+    names = {f"h{dpid}": node for node, dpid in wiring.dpid.items()}
+    names |= {node: node for node in wiring.dpid if node.isprintable() and not {" ", "#"} & set(node)}
+    lines = [f"{wiring.host_ip(node)} {name}\n" for name, node in names.items()]
+    with suppress(OSError):
+        lines.append(Path("/etc/hosts").read_text(errors="replace"))
+    file.write_text("".join(lines), encoding="utf-8")
+
+
+def with_host_names(hosts_file: Path, command: Sequence[str]) -> list[str]:
+    """A command line that runs `command` with its own view of /etc/hosts, and its network's interfaces in /sys."""
+    script = '{ mount -n --bind "$1" /etc/hosts; mount -n -t sysfs sysfs /sys; } 2>/dev/null; shift; exec "$@"'
+    return ["unshare", "--mount", "--propagation", "private", "sh", "-c", script, "sh", str(hosts_file), *command]
 
 
 def _tcp_options(dilation: float) -> str:
@@ -29,7 +45,7 @@ def _tcp_options(dilation: float) -> str:
 
     Reno counts round trips where CUBIC and BBR count seconds, and no acknowledgement waits for a timer.
     """
-    if dilation == 1:
+    if dilation <= 1:
         return ""
     return f"congctl reno quickack 1 rto_min {min(_MIN_RTO_MS * dilation, _MOST_MIN_RTO_MS):.0f}ms"
 
@@ -37,13 +53,27 @@ def _tcp_options(dilation: float) -> str:
 class TestbedHost(Host):
     """A host whose namespace we enter directly: that is quicker than its shell, and involves no quoting."""
 
-    def __init__(self, name: str, **params: Any) -> None:
+    def __init__(self, name: str, hosts_file: Path, **params: Any) -> None:
+        self.hosts_file, self.shell_knows_names = hosts_file, False
         super().__init__(name, **params)
         self.namespace = NetworkNamespace.of(self.pid)
         self.namespace.configure(
             WITHOUT_IPV6 | {"ipv4/conf/all/accept_local": 1, "ipv4/conf/all/rp_filter": 0, "ipv4/ip_forward": 0}
         )
         self.namespace.configure({"ipv4/conf/default/rp_filter": 0})
+
+    def renew_shell(self) -> None:
+        """Replace Mininet's shell, which may have ended, by one in which the nodes' names resolve."""
+        self.shell.kill()
+        self.cleanup()
+        self.inNamespace, self.shell_knows_names = False, True  # or it would get a new network
+        with self.namespace.entered():
+            self.startShell()
+        self.inNamespace = True
+
+    def _popen(self, cmd: list[str], **params: Any) -> Any:
+        starts_shell = self.shell_knows_names and self.shell is None
+        return super()._popen(with_host_names(self.hosts_file, cmd) if starts_shell else cmd, **params)
 
     def open_tap(self) -> int:
         """Make the host's interface a tap, which has no offloads, and return the descriptor of its other end."""

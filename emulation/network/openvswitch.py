@@ -4,6 +4,7 @@ import os
 import shlex
 import socket
 import subprocess
+import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -15,27 +16,40 @@ from emulation.system.containment import end_processes, last_lines
 from emulation.system.namespaces import NetworkNamespace, run
 
 _TIMEOUT_S = 120
+_environment_lock = threading.RLock()
 
 
 class OpenVSwitch:
     def __init__(self, directory: Path, namespace: NetworkNamespace) -> None:
         self.directory = directory
+        self.variables = dict.fromkeys(["OVS_RUNDIR", "OVS_DBDIR", "OVS_LOGDIR", "OVS_SYSCONFDIR"], str(directory))
         self._namespace = namespace
         self._daemons: dict[str, subprocess.Popen[Any]] = {}
 
     @contextmanager
     def running(self, settings: dict[str, object]) -> Iterator[None]:
-        """Run the daemons with these `other_config` settings, and point every ovs-* tool that we start at them."""
+        """Run the daemons with these `other_config` settings."""
         with ExitStack() as stack:
-            for variable in "OVS_RUNDIR", "OVS_DBDIR", "OVS_LOGDIR", "OVS_SYSCONFDIR":
-                stack.enter_context(_environment(variable, str(self.directory)))
             stack.callback(lambda: end_processes(self._daemons.values()))
-            run(["ovsdb-tool", "create"])
+            self._tool(["ovsdb-tool", "create"])
             self._start("ovsdb-server", f"--remote=punix:{self.directory}/db.sock", wait_for="db.sock")
             options = [f"other_config:{name}={value}" for name, value in settings.items()]
             self.vsctl("--no-wait", "init", "--", "set", "Open_vSwitch", ".", *options)
             self._start("ovs-vswitchd", "--mlockall", wait_for="ovs-vswitchd.pid")
             yield
+
+    @contextmanager
+    def as_default(self) -> Iterator[None]:
+        """Point the ovs-* tools that others start, such as Mininet, at these daemons. One testbed at a time can."""
+        with _environment_lock:
+            before = {name: os.environ[name] for name in self.variables if name in os.environ}
+            os.environ.update(self.variables)
+            try:
+                yield
+            finally:
+                for name in self.variables:
+                    del os.environ[name]
+                os.environ.update(before)
 
     def vsctl(self, *arguments: str) -> str:
         return self._tool(["ovs-vsctl", f"--timeout={_TIMEOUT_S}", *arguments])
@@ -69,7 +83,7 @@ class OpenVSwitch:
 
     def _tool(self, command: Sequence[str], stdin: str = "") -> str:
         self.check_alive()
-        return run(command, stdin=stdin)
+        return run(command, stdin=stdin, environment=os.environ | self.variables)
 
     def _log(self, name: str) -> Path:
         return self.directory / f"{name}.log"
@@ -77,23 +91,12 @@ class OpenVSwitch:
     def _start(self, name: str, *arguments: str, wait_for: str) -> None:
         command = [name, *arguments, "--pidfile", "-vsyslog:off", "-vconsole:warn"]
         with self._log(name).open("w") as log:
-            self._daemons[name] = self._namespace.spawn(command, stdout=log, stderr=log)
+            self._daemons[name] = self._namespace.spawn(
+                command, stdout=log, stderr=log, env=os.environ | self.variables
+            )
         deadline = time.monotonic() + _TIMEOUT_S
         while not (self.directory / wait_for).exists():
             self.check_alive()
             if time.monotonic() > deadline:
                 raise ClusprError(f"{name} did not start:\n{last_lines(self._log(name))}")
             time.sleep(0.01)
-
-
-@contextmanager
-def _environment(variable: str, value: str) -> Iterator[None]:
-    before = os.environ.get(variable)
-    os.environ[variable] = value
-    try:
-        yield
-    finally:
-        if before is None:
-            del os.environ[variable]
-        else:
-            os.environ[variable] = before

@@ -1,7 +1,7 @@
 """Makes sure that a run leaves nothing behind, however it ends.
 
-The run goes on inside a PID namespace. When its first process ends, even by SIGKILL, the kernel ends every
-other one, and the network namespaces, bridges and interfaces go with them.
+The command runs inside a PID namespace. When its first process ends, even by SIGKILL, the kernel ends every
+other one, and the network namespaces, bridges and interfaces go with them. In a script, a janitor process does that.
 """
 
 import fcntl
@@ -13,11 +13,11 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from emulation.system.namespaces import CLONE_NEWNS, CLONE_NEWPID, system_call, unshare
+from emulation.system.namespaces import CLONE_NEWNS, CLONE_NEWPID, CLONE_NEWUTS, NetworkNamespace, system_call, unshare
 
 _STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
 _RUN_ROOT, _RUN_PREFIX, _RUN_MARKER = Path("/run"), "cluspr-", "made-by-cluspr-testbed"
@@ -85,6 +85,32 @@ def run_directory() -> Iterator[Path]:
     finally:
         shutil.rmtree(directory, ignore_errors=True)
         os.close(lock)
+
+
+@contextmanager
+def janitor_watching(directory: Path) -> Iterator[NetworkNamespace]:
+    """Yield the caller's own network, with a new badge.
+
+    What is started in it is ended, and the folder removed, when the block or this process ends.
+    """
+    with closing(NetworkNamespace.create(CLONE_NEWUTS)) as home:
+        assert home.badge is not None
+        owner = os.pidfd_open(os.getpid())
+        arguments = map(str, (Path(__file__).with_name("janitor.py"), os.getpid(), owner, home.badge, directory))
+        try:
+            janitor = subprocess.Popen(
+                [sys.executable, "-I", "-S", *arguments],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                pass_fds=[owner, home.badge],
+                start_new_session=True,
+            )
+        finally:
+            os.close(owner)
+        try:
+            yield home
+        finally:
+            janitor.communicate(b"\n")
 
 
 def _remove_abandoned_directories() -> None:

@@ -18,18 +18,31 @@ PACKAGES = {
 }
 
 
+def as_root(command: str) -> str:
+    """How this user runs a command as root, for a message. Many containers have no sudo."""
+    if "SUDO_UID" in os.environ or (os.geteuid() != 0 and shutil.which("sudo")):
+        return f"`sudo {command}`"
+    return f"`{command}`" if os.geteuid() == 0 else f"`{command}` as root"
+
+
 def require_root() -> None:
     if os.geteuid() != 0:
-        command = sys.argv[0] if sys.argv[0].endswith("run.py") else os.path.abspath(sys.argv[0])
-        prefix = "python3 " if command.endswith(".py") else ""
+        program = os.path.abspath(sys.argv[0])
+        if os.path.basename(program) != "cluspr-testbed":
+            program = f"{sys.executable} {sys.argv[0]}".strip()
         raise ClusprError(
-            f"the testbed creates network namespaces, which needs root. Run it again as `sudo {prefix}{command} ...`. "
+            f"the testbed creates network namespaces, which needs root. Run {as_root(f'{program} ...')}. "
             "`cluspr plan` and `cluspr simulate` need no root."
         )
 
 
-def require_packages() -> None:
+def missing_packages() -> list[str]:
+    path = os.environ.get("PATH", os.defpath).split(":")
     # `su` without a login leaves these off the path.
-    os.environ["PATH"] = os.environ.get("PATH", os.defpath) + ":/usr/local/sbin:/usr/sbin:/sbin"
-    if missing := [package for program, package in PACKAGES.items() if not shutil.which(program)]:
-        raise ClusprError(f"system packages are missing. Run `sudo apt-get install {' '.join(missing)}`.")
+    os.environ["PATH"] = ":".join(dict.fromkeys([*path, "/usr/local/sbin", "/usr/sbin", "/sbin"]))
+    return [package for program, package in PACKAGES.items() if not shutil.which(program)]
+
+
+def require_packages() -> None:
+    if missing := missing_packages():
+        raise ClusprError(f"system packages are missing. Run {as_root('apt-get install ' + ' '.join(missing))}.")

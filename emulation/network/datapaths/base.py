@@ -10,6 +10,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -19,9 +20,10 @@ from mininet.node import OVSSwitch, RemoteController
 from cluspr.errors import InputError, unknown
 from cluspr.model import Link, Scenario
 from cluspr.wiring import HOST_PORT, NF_PORT, Wiring
-from emulation.network.hosts import TestbedHost
+from emulation.network.hosts import INTERFACE, TestbedHost, write_hosts_file
 from emulation.network.links.shape import LinkShape
 from emulation.network.openvswitch import OpenVSwitch
+from emulation.network.port_labels import label_ports
 from emulation.system.namespaces import NetworkNamespace
 from emulation.system.scheduling import run_in_bursts
 
@@ -52,11 +54,13 @@ class Datapath(ABC):
         self.links = {ends: link for link in scenario.links for ends in ((link.a, link.b), (link.b, link.a))}
         self.shapes = {ends: LinkShape(link.delay_ms, link.capacity_mbps) for ends, link in self.links.items()}
         self.wiring = Wiring(scenario.nodes, scenario.links)
+        self.hosts_file = ovs.directory / "hosts"
         self.notes: list[str] = []
         self.switches: dict[str, Any] = {}
         self.hosts: dict[str, TestbedHost] = {}
         self.nf_hosts: dict[str, TestbedHost] = {}
         self.dead_switches: set[str] = set()
+        self.disconnected: set[str] = set()  # from the controller; the dead ones too
         self._cut_links: dict[frozenset[str], bool] = {}  # whether the cut is silent
         self._dark: set[Link] = set()  # without carrier
         self._fault_lock = threading.Lock()
@@ -65,7 +69,7 @@ class Datapath(ABC):
     def running(self, openflow_port: int) -> Iterator[None]:
         with ExitStack() as stack:
             stack.enter_context(self.ovs.running(self.settings))
-            with self.namespace.entered():
+            with self.namespace.entered(), self.ovs.as_default():
                 # Mininet's own initialisation would change kernel settings of the whole machine.
                 Mininet.inited = True
                 self.mininet = Mininet(controller=None, build=False)
@@ -73,10 +77,15 @@ class Datapath(ABC):
                 self.mininet.addController("c0", _Relay, port=openflow_port)
                 self._add_nodes()
                 self._wire(stack)
+            for here, there in self.links:
+                interface = self.switches[here].intfs[self.wiring.port[here][there]]
+                interface.reshape = partial(self.set_link, here, there, both_ways=False)
+            write_hosts_file(self.hosts_file, self.wiring)
             for node, host in self.hosts.items():
                 host.bring_up(self.wiring.host_mac(node), self.wiring.host_ip(node), self.dilation)
             for host in self.nf_hosts.values():
                 host.bring_up("0a:00:00:00:00:00", None)
+            self.notes += label_ports([host.namespace for host in self.hosts.values()], INTERFACE)
             self._start_switches()
             self._shape(self.shapes)
             # The revalidator checks the whole cache after each change of a rule. The next change should not wait.
@@ -94,6 +103,12 @@ class Datapath(ABC):
             return self.wiring.node[int(short[1])]
         raise InputError(unknown("node", node, self.switches))
 
+    def host(self, name: str) -> TestbedHost:
+        """A node's traffic host, or its NF host if `name` is that one's, such as n7."""
+        node = self.known(name)
+        nf_host = self.nf_hosts.get(node)
+        return nf_host if nf_host is not None and nf_host.name == name != node else self.hosts[node]
+
     def link_between(self, a: str, b: str) -> tuple[str, str]:
         a, b = self.known(a), self.known(b)
         if b not in self.wiring.port[a]:
@@ -103,10 +118,13 @@ class Datapath(ABC):
     def set_link(self, a: str, b: str, *, both_ways: bool = True, **changes: float | None) -> None:
         """Change some of delay_ms, capacity_mbps, loss_percent and jitter_ms, in the scenario's units."""
         a, b = self.link_between(a, b)
-        directions = [(a, b), (b, a)] if both_ways else [(a, b)]
         with self._fault_lock:
-            self.shapes |= {ends: self.shapes[ends].changed(**changes) for ends in directions}
-            self._shape(directions)
+            self.shapes[a, b] = self.shapes[a, b].changed(**changes)
+            if both_ways:
+                self.shapes[b, a] = self.shapes[b, a].changed(**changes)
+            elif self.links[a, b].shared:
+                self.shapes[b, a] = self.shapes[b, a].changed(capacity_mbps=changes.get("capacity_mbps"))
+            self._shape([(a, b), (b, a)])
 
     def cut_link(self, a: str, b: str, *, silent: bool = False) -> None:
         """Both switches see their port go down. A silent cut only loses every frame."""
@@ -199,9 +217,11 @@ class Datapath(ABC):
             self.switches[node] = self.mininet.addSwitch(
                 f"s{dpid}", self.switch_class, dpid=f"{dpid:x}", protocols="OpenFlow13", **self.switch_options
             )
-            self.hosts[node] = self.mininet.addHost(f"h{dpid}", TestbedHost)
+            self.hosts[node] = self.mininet.addHost(f"h{dpid}", TestbedHost, hosts_file=self.hosts_file)
         for node in self.wiring.nf_nodes:
-            self.nf_hosts[node] = self.mininet.addHost(f"n{self.wiring.dpid[node]}", TestbedHost)
+            self.nf_hosts[node] = self.mininet.addHost(
+                f"n{self.wiring.dpid[node]}", TestbedHost, hosts_file=self.hosts_file
+            )
 
     def _revalidate(self) -> None:
         """Wait until Open vSwitch has checked its cache against the rules, and brought their counters up to date."""
@@ -215,6 +235,7 @@ class Datapath(ABC):
         self.switch_class.batchStartup(switches, run=self.ovs.run_mininet_batch)  # type: ignore[attr-defined]
 
     def _aim_at(self, node: str, openflow_port: int) -> list[str]:
+        (self.disconnected.add if openflow_port == _CLOSED_PORT else self.disconnected.discard)(node)
         return ["--", "set", "Controller", self.switches[node].name, f'target="tcp:127.0.0.1:{openflow_port}"']
 
     def _apply_faults(self, vsctl_commands: Sequence[str] = ()) -> None:
@@ -243,6 +264,9 @@ class Datapath(ABC):
             with suppress(ProcessLookupError):
                 os.killpg(node.shell.pid, signal.SIGKILL)
         for node in nodes:
+            # Mininet keeps every node in these for good.
+            for by_descriptor in node.inToNode, node.outToNode:
+                by_descriptor.pop(node.master, None)
             node.cleanup()
         for host in self.mininet.hosts:
             host.namespace.close()

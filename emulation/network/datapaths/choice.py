@@ -8,6 +8,7 @@ from emulation.network.datapaths.base import Datapath
 from emulation.network.datapaths.kernel import KernelDatapath
 from emulation.network.datapaths.userspace import UserspaceDatapath
 from emulation.system.namespaces import NetworkNamespace, run
+from emulation.system.prerequisites import as_root
 
 
 def choose_datapath(name: str) -> type[Datapath]:
@@ -18,7 +19,7 @@ def choose_datapath(name: str) -> type[Datapath]:
         if name == "kernel":
             raise ClusprError(f"this kernel has no {' and no '.join(missing)}. Use --datapath userspace.")
     if not Path("/dev/net/tun").exists():
-        raise ClusprError("/dev/net/tun is missing. Run `sudo modprobe tun`, or give the container that device.")
+        raise ClusprError(f"/dev/net/tun is missing. Run {as_root('modprobe tun')}, or give the container that device.")
     return UserspaceDatapath
 
 

@@ -14,10 +14,17 @@ from cluspr.errors import ClusprError
 from cluspr.model import Link
 from emulation.network.datapaths.base import Datapath, Direction
 from emulation.network.hosts import INTERFACE
+from emulation.network.links.interface import ShapedInterface
 from emulation.system.namespaces import run
 
 _ETH_P_ALL = 3
 _SMALL_FRAME_BYTES = 500
+
+
+class _Veth(ShapedInterface):
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.isUp(setUp=True)
 
 
 def _htb_class(capacity_mbps: float) -> str:
@@ -29,7 +36,7 @@ class KernelDatapath(Datapath):
     name = "kernel"
 
     def drops(self) -> Counter[str]:
-        dropped = sum(qdisc["drops"] for qdisc in self._qdiscs() if qdisc["kind"] == "netem")
+        dropped = sum(qdisc["drops"] for qdisc in self._qdiscs() if qdisc["kind"] in ("netem", "bfifo"))
         return Counter(link_queue=dropped)
 
     @contextmanager
@@ -45,19 +52,44 @@ class KernelDatapath(Datapath):
         self._shaped: set[Direction] = set()
         for link in self.scenario.links:
             ports = self.wiring.port[link.a][link.b], self.wiring.port[link.b][link.a]
-            self.mininet.addLink(self.switches[link.a], self.switches[link.b], *ports, MininetLink)
+            self.mininet.addLink(self.switches[link.a], self.switches[link.b], *ports, MininetLink, intf=_Veth)
+        shared = [link for link in self.scenario.links if link.shared]
+        self._meeting_points = {link: self._add_meeting_point(f"shared{number}") for number, link in enumerate(shared)}
         for node, port, host in self._attachments():
-            self.mininet.addLink(self.switches[node], host, port, 0, MininetLink, intfName2=INTERFACE)
+            self.mininet.addLink(self.switches[node], host, port, 0, MininetLink, intf=_Veth, intfName2=INTERFACE)
             # NFs read frames from a packet socket, so these must be whole and have their checksums.
             host.namespace.run(["ethtool", "-K", INTERFACE, "tx", "off", "rx", "off", "gso", "off", "gro", "off"])
+
+    @staticmethod
+    def _add_meeting_point(name: str) -> str:
+        """An ifb device: both directions of a link pass its one queue, and go on from where they came."""
+        try:
+            run(["ip", "link", "add", name, "up", "txqueuelen", "1000", "type", "ifb"])
+        except ClusprError:
+            raise ClusprError(
+                "a link with shared capacity needs the kernel's ifb module, or --datapath userspace"
+            ) from None
+        run(["tc", "qdisc", "replace", "dev", name, "root", "handle", "5:", "htb", "default", "1"])
+        return name
 
     def _shape(self, directions: Iterable[Direction]) -> None:
         commands = []
         for direction in directions:
             shape, device = self._emulated_shape(direction), f"dev {self._interface(*direction)}"
+            meeting = self._meeting_points.get(self.links[direction])
             if direction not in self._shaped:
                 commands.append(f"qdisc replace {device} root handle 5: htb default 1")
                 self._shaped.add(direction)
+                if meeting:
+                    commands.append(
+                        f"filter add {device} parent 5: u32 match u32 0 0 action mirred egress redirect dev {meeting}"
+                    )
+            if meeting:
+                queue_bytes = min(math.ceil(shape.capacity_mbps * shape.queue_ms * 125), 2**31)
+                commands += [
+                    f"class replace dev {meeting} parent 5: classid 5:1 {_htb_class(shape.capacity_mbps)}",
+                    f"qdisc replace dev {meeting} parent 5:1 handle 10: bfifo limit {queue_bytes}",
+                ]
             # netem's limit counts the frames in flight as well as those that wait.
             held_ms = shape.delay_ms + shape.jitter_ms + shape.queue_ms
             limit = min(math.ceil(shape.capacity_mbps * held_ms * 125 / _SMALL_FRAME_BYTES), 2**31)

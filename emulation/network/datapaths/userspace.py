@@ -13,14 +13,15 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from typing import Any, ClassVar
 
-from mininet.link import Intf
 from mininet.link import Link as MininetLink
 from mininet.node import OVSSwitch
 
 from cluspr.errors import ClusprError, InputError
 from cluspr.model import Link
+from emulation.network.datapaths import cache_guard
 from emulation.network.datapaths.base import Datapath, Direction
 from emulation.network.hosts import INTERFACE
+from emulation.network.links.interface import ShapedInterface
 from emulation.network.links.loop import MAX_END, LinkLoop
 from emulation.system.namespaces import run
 from emulation.system.scheduling import prioritise
@@ -36,14 +37,22 @@ def _hidden_peer(interface: str) -> str:
     return f"to-{interface}"
 
 
+def read_thread_counters(report: str) -> tuple[int, int]:
+    """How many frames Open vSwitch's threads received, and how many of those they could not look up."""
+    received, unhandled = (
+        sum(map(int, re.findall(rf"(?:{names}): +(\d+)", report)))
+        for names in ("packets received|Rx packets", "failed upcall|Lost upcalls")
+    )
+    return received, unhandled
+
+
 class _PatchedSwitch(OVSSwitch):
     def intfOpts(self, intf: Any) -> str:
         return f"{super().intfOpts(intf)} type=patch options:peer={_hidden_peer(intf.name)}"
 
 
-class _Port(Intf):
-    def config(self, **_: object) -> None:
-        """There is no kernel interface to configure."""
+class _Port(ShapedInterface):
+    """There is no kernel interface behind it."""
 
     def isUp(self, setUp: bool = False) -> bool:
         return True
@@ -65,7 +74,8 @@ class UserspaceDatapath(Datapath):
     settings: ClassVar[dict[str, object]] = {
         **Datapath.settings,
         # Without a sleep the polling thread spins on a core that the NFs need.
-        "pmd-maxsleep": 100,
+        "pmd-sleep-max": 100,
+        "pmd-maxsleep": 100,  # its name in Open vSwitch 3.1
         # The exact-match cache hashes addresses and ports only, so a flow's hops would all collide in it.
         "emc-insert-inv-prob": 0,
         "n-revalidator-threads": 1,
@@ -73,17 +83,16 @@ class UserspaceDatapath(Datapath):
         # Cached rules are checked when a rule changes anyway. Doing it twice a second as well only costs time.
         "max-revalidator": 5000,
         # A slow flow's cached rules would expire between packets, and each one is costly to work out again.
-        "max-idle": 600_000,
+        "max-idle": 60_000,
         "stats-update-interval": 3_600_000,
     }
     trunk_types: ClassVar[tuple[str, ...]] = ("afxdp", "system")
 
     def drops(self) -> Counter[str]:
         counters = self._loop.counters()
-        threads = self.ovs.appctl("dpif-netdev/pmd-stats-show")
-        received, unhandled = (
-            sum(map(int, re.findall(rf"{name}: (\d+)", threads))) for name in ("packets received", "failed upcall")
-        )
+        # Open vSwitch 4 has only the second. Before it, only the first counts the main thread's frames too.
+        report = "pmd-stats-show" if "pmd-stats-show" in self.ovs.appctl("list-commands") else "pmd-perf-show"
+        received, unhandled = read_thread_counters(self.ovs.appctl(f"dpif-netdev/{report}"))
         # Frames still on their way were sent before `received` was read, so they are not taken for lost.
         behind = max(0, counters.to_trunk - received) + unhandled + counters.own_drops + self._tap_drops()
         return Counter(
@@ -129,7 +138,7 @@ class UserspaceDatapath(Datapath):
             a, b = (link.a, self.wiring.port[link.a][link.b]), (link.b, self.wiring.port[link.b][link.a])
             self._ends[a], self._ends[b] = 2 * index + 1, 2 * index + 2
             self.mininet.addLink(self.switches[link.a], self.switches[link.b], a[1], b[1], _LoopLink, intf=_Port)
-            self._loop.connect(self._ends[a], self._ends[b])
+            self._loop.connect(self._ends[a], self._ends[b], one_queue=link.shared)
         for index, (node, port, host) in enumerate(attachments, start=len(self.scenario.links)):
             self._ends[node, port] = end = 2 * index + 1
             self.mininet.addLink(self.switches[node], host, port, 0, _LoopLink, intf=_Port, intfName2=INTERFACE)
@@ -149,12 +158,15 @@ class UserspaceDatapath(Datapath):
         run(["ip", "link", "set", _HIDDEN_BRIDGE, "up"])
         commands = []
         rules = [f"table=1,eth_type={_PROBE_ETHERTYPE},actions=LOCAL", f"table=1,priority=0,actions={_TRUNK_PORT}"]
+        guarded = cache_guard.is_needed()
+        rules += cache_guard.rules(self.wiring.node) if guarded else []
         for (node, port), end in self._ends.items():
             interface = self.switches[node].intfs[port].name
             commands += _patch_port(_HIDDEN_BRIDGE, _hidden_peer(interface), interface, end)
             vlan = 0x1000 | end
             rules.append(f"in_port={end},actions=push_vlan:0x8100,set_field:{vlan}->vlan_vid,goto_table:1")
-            rules.append(f"in_port={_TRUNK_PORT},vlan_vid={vlan},actions=pop_vlan,output:{end}")
+            guard = cache_guard.actions(self.wiring.dpid[node], port) if guarded else ""
+            rules.append(f"in_port={_TRUNK_PORT},vlan_vid={vlan},actions=pop_vlan,{guard}output:{end}")
         self.ovs.vsctl(*commands)
         self.ovs.ofctl("--bundle", "add-flows", _HIDDEN_BRIDGE, "-", stdin="\n".join(rules))
 

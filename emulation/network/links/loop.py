@@ -10,6 +10,7 @@ from importlib.util import find_spec
 
 from cluspr.errors import ClusprError
 from emulation.network.links.shape import LinkShape
+from emulation.system.prerequisites import as_root
 from emulation.system.scheduling import prioritise
 
 MAX_END = 4094  # an end's number is its VLAN id
@@ -41,7 +42,7 @@ def _load_library() -> ctypes.CDLL:
     if spec is None:
         raise ClusprError(
             "cluspr was installed without a C compiler, so the emulated links are missing. "
-            "As root, run `apt-get install gcc libc6-dev`, then install cluspr again."
+            f"Run {as_root('apt-get install gcc libc6-dev')}, then install cluspr again."
         )
     library = ctypes.CDLL(spec.origin, use_errno=True)
     handle, number, nanoseconds = ctypes.c_void_p, ctypes.c_int, ctypes.c_int64
