@@ -1,11 +1,32 @@
-"""Checks on a scenario that was built in Python, and so has passed through no reader."""
+"""What makes a flow valid, wherever it comes from, and checks on a scenario that was built in Python."""
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 
 from cluspr.errors import InputError, unknown
-from cluspr.model import Scenario
+from cluspr.model import Flow, Scenario
+from topologies.errors import FormatError
+
+
+def flow_fault(
+    flow: Flow, nodes: Collection[str], nf_types: Collection[str], longest_chain: float = math.inf
+) -> FormatError | None:
+    """The first thing that is wrong with `flow`, if any. As text, it names the field and then the cause."""
+    for end, node in ("src", flow.src), ("dst", flow.dst):
+        if node not in nodes:
+            return FormatError(unknown("node", str(node), nodes), end)
+    if isinstance(flow.chain, str):
+        return FormatError(f"must be a tuple of names, as in ({flow.chain!r},)", "chain")
+    if len(flow.chain) > longest_chain:
+        return FormatError(f"too many NFs in a chain: the limit is {longest_chain}", "chain")
+    for position, name in enumerate(flow.chain):
+        if name not in nf_types:
+            return FormatError(unknown("NF type", str(name), nf_types), "chain", position)
+    finite = 0 <= flow.rate_mbps < math.inf and 0 <= (flow.arrival_s or 0) < math.inf
+    if not (finite and flow.max_delay_ms >= 0 and (flow.duration_s or 0) >= 0):
+        return FormatError("rate_mbps and arrival_s must be finite, and none of its numbers negative")
+    return None
 
 
 def validate(scenario: Scenario) -> None:
@@ -35,17 +56,8 @@ def _faults(scenario: Scenario) -> Iterator[str]:
         if not (0 <= link.delay_ms < math.inf and link.capacity_mbps > 0):
             yield f"link {link.a} - {link.b}: delay_ms must be finite and not negative, and capacity_mbps above 0"
     for flow in scenario.flows:
-        for end in (flow.src, flow.dst):
-            if end not in nodes:
-                yield f"flow {flow.id}: {unknown('node', str(end), nodes)}"
-        if isinstance(flow.chain, str):
-            yield f"flow {flow.id}: its chain must be a tuple of names, as in ({flow.chain!r},)"
-        for name in flow.chain:
-            if name not in kinds:
-                yield f"flow {flow.id}: {unknown('NF type', str(name), kinds)}"
-        finite = 0 <= flow.rate_mbps < math.inf and 0 <= (flow.arrival_s or 0) < math.inf
-        if not (finite and flow.max_delay_ms >= 0 and (flow.duration_s or 0) >= 0):
-            yield f"flow {flow.id}: rate_mbps and arrival_s must be finite, and none of its numbers negative"
+        if fault := flow_fault(flow, nodes, kinds):
+            yield f"flow {flow.id}: {fault}"
         if (flow.arrival_s is None) != (scenario.flows[0].arrival_s is None):
             yield f"flow {flow.id}: either every flow has an arrival_s, or none has"
 

@@ -10,16 +10,16 @@ from topologies import limits
 from topologies.errors import FormatError, counted, some, unknown
 from topologies.parsing.source import Source
 from topologies.parsing.values import NAME, folded, tidy
-from topologies.topology import Site, Span, Topology, components
+from topologies.topology import StatedLink, StatedNode, Topology, components
 
 
-class Draft:
+class TopologyBuilder:
     """`directed` says that a-b and b-a are two directions of one link, rather than two links."""
 
     def __init__(self, source: Source, format: str, *, directed: bool) -> None:
         self.source, self.format, self.directed = source, format, directed
-        self.nodes: dict[str, Site] = {}
-        self.links: list[Span] = []
+        self.nodes: dict[str, StatedNode] = {}
+        self.links: list[StatedLink] = []
         self.labels: dict[str, str] = {}
         # Places that may be (longitude, latitude) or pixels.
         self.positions: dict[str, tuple[float, float]] = {}
@@ -29,7 +29,7 @@ class Draft:
         if name in self.nodes:
             raise FormatError(f"the node id {name!r} is used twice")
         limits.check_count(len(self.nodes) + 1, limits.NODES, "nodes")
-        self.nodes[name] = Site(name, **stated)
+        self.nodes[name] = StatedNode(name, **stated)
         return name
 
     def add_link(self, a: object, b: object, **stated: Any) -> None:
@@ -38,7 +38,7 @@ class Draft:
             if end not in self.nodes:
                 raise FormatError(unknown("node", end, self.nodes))
         limits.check_count(len(self.links) + 1, limits.LINKS, "links")
-        self.links.append(Span(*ends, **stated))
+        self.links.append(StatedLink(*ends, **stated))
 
     def add_link_and_ends(self, a: object, b: object, **stated: Any) -> None:
         for end in a, b:
@@ -76,21 +76,21 @@ class Draft:
         return Topology(
             self.source.name,
             self.format,
-            tuple(replace(site, id=names[node]) for node, site in self.nodes.items() if node in kept),
+            tuple(replace(node, id=names[id]) for id, node in self.nodes.items() if id in kept),
             tuple(replace(link, a=names[link.a], b=names[link.b]) for link in links if link.a in kept),
             dropped,
         )
 
     def _settle_coordinates(self) -> None:
-        placed = [site for site in self.nodes.values() if site.latitude is not None and site.longitude is not None]
-        if self.has_pixels() or not all(_on_earth(site.longitude or 0, site.latitude or 0) for site in placed):
+        placed = [node for node in self.nodes.values() if node.latitude is not None and node.longitude is not None]
+        if self.has_pixels() or not all(_on_earth(node.longitude or 0, node.latitude or 0) for node in placed):
             self.source.note("its coordinates are not degrees, so they give no delays")
-            self.nodes = {node: replace(site, latitude=None, longitude=None) for node, site in self.nodes.items()}
+            self.nodes = {id: replace(node, latitude=None, longitude=None) for id, node in self.nodes.items()}
         elif self.positions and not placed:
             if all(link.length_km is None and link.delay_ms is None for link in self.links):
                 self.source.note("positions are read as longitude, then latitude")
-            for node, (x, y) in self.positions.items():
-                self.nodes[node] = replace(self.nodes[node], longitude=x, latitude=y)
+            for id, (x, y) in self.positions.items():
+                self.nodes[id] = replace(self.nodes[id], longitude=x, latitude=y)
 
     def _names(self) -> Mapping[str, str]:
         """Labels replace ids that are mere serial numbers."""
@@ -108,9 +108,9 @@ class Draft:
             self.source.note("nodes go by their labels")
         return names
 
-    def _merged_links(self) -> list[Span]:
+    def _merged_links(self) -> list[StatedLink]:
         order = {node: position for position, node in enumerate(self.nodes)}
-        bundles: dict[tuple[int, int], dict[bool, list[Span]]] = defaultdict(dict)
+        bundles: dict[tuple[int, int], dict[bool, list[StatedLink]]] = defaultdict(dict)
         for link in self.links:
             a, b = order[link.a], order[link.b]
             if a != b:
@@ -156,8 +156,8 @@ def _known(values: Iterable[float | None]) -> list[float]:
     return [value for value in values if value is not None]
 
 
-def _side_by_side(a: str, b: str, links: Sequence[Span]) -> Span:
-    return Span(
+def _side_by_side(a: str, b: str, links: Sequence[StatedLink]) -> StatedLink:
+    return StatedLink(
         a,
         b,
         min(_known(link.delay_ms for link in links), default=None),
@@ -166,7 +166,7 @@ def _side_by_side(a: str, b: str, links: Sequence[Span]) -> Span:
     )
 
 
-def _both_ways(ways: Sequence[Span]) -> Span:
+def _both_ways(ways: Sequence[StatedLink]) -> StatedLink:
     delays_ms, lengths_km = _known(way.delay_ms for way in ways), _known(way.length_km for way in ways)
     return replace(
         ways[0],

@@ -5,7 +5,7 @@ from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
-from topologies.builder import Draft
+from topologies.builder import TopologyBuilder
 from topologies.errors import FormatError, nearest, shown
 from topologies.parsing.source import Source, read_source
 from topologies.topology import Topology
@@ -70,9 +70,9 @@ def _read_bundled(path: Path) -> Topology:
 
     stated = tomllib.loads(path.read_text(encoding="utf-8"))
     ids = {number: f"{place}{number}" for place, numbers in stated["routers"].items() for number in numbers}
-    draft = Draft(Source(path.stem), BUNDLED, directed=False)
+    builder = TopologyBuilder(Source(path.stem), BUNDLED, directed=False)
     for number, others in stated["links"].items():
         for other in others:
-            draft.add_link_and_ends(ids[int(number)], ids[other])
-    draft.sort_nodes()
-    return draft.finish()
+            builder.add_link_and_ends(ids[int(number)], ids[other])
+    builder.sort_nodes()
+    return builder.finish()

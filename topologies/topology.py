@@ -3,12 +3,15 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import cast
+
+from disjoint_set import DisjointSet
 
 _EARTH_RADIUS_KM = 6371.0
 
 
 @dataclass(frozen=True, slots=True)
-class Site:
+class StatedNode:
     """A node. Its coordinates are in degrees."""
 
     id: str
@@ -18,7 +21,7 @@ class Site:
     latitude: float | None = None
     longitude: float | None = None
 
-    def distance_km(self, other: "Site") -> float | None:
+    def distance_km(self, other: "StatedNode") -> float | None:
         """Along a great circle, or None if either place is unknown."""
         if self.latitude is None or self.longitude is None or other.latitude is None or other.longitude is None:
             return None
@@ -28,7 +31,7 @@ class Site:
 
 
 @dataclass(frozen=True, slots=True)
-class Span:
+class StatedLink:
     """A two-way link."""
 
     a: str
@@ -44,24 +47,14 @@ class Topology:
 
     name: str
     format: str
-    nodes: tuple[Site, ...]
-    links: tuple[Span, ...]
+    nodes: tuple[StatedNode, ...]
+    links: tuple[StatedLink, ...]
     dropped: tuple[str, ...] = ()
 
 
 def components(nodes: Iterable[str], links: Iterable[tuple[str, str]]) -> list[set[str]]:
-    """The connected parts, in the order of their first nodes. O(N + L), and without networkx's import time."""
-    neighbours: dict[str, list[str]] = {node: [] for node in nodes}
+    """The connected parts, in the order of their first nodes. SciPy and networkx take far longer to import."""
+    parts = DisjointSet.from_iterable(nodes)
     for a, b in links:
-        neighbours[a].append(b)
-        neighbours[b].append(a)
-    parts: list[set[str]] = []
-    seen: set[str] = set()
-    for start in neighbours:
-        if start not in seen:
-            part = frontier = {start}
-            while frontier := {other for node in frontier for other in neighbours[node]} - part:
-                part |= frontier
-            parts.append(part)
-            seen |= part
-    return parts
+        parts.union(a, b)
+    return cast(list[set[str]], list(parts.itersets()))

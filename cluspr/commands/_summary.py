@@ -4,6 +4,8 @@ import sys
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
+from topologies.errors import printable
+
 if TYPE_CHECKING:
     from cluspr.metrics import Metrics
     from cluspr.model import Plan, Scenario
@@ -13,8 +15,7 @@ _EXAMPLES = 3
 
 def say(line: str, *, err: bool = False) -> None:
     """Print a line with any control characters in users' names spelled out."""
-    text = "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in line)
-    print(text, file=sys.stderr if err else sys.stdout)
+    print(printable(line), file=sys.stderr if err else sys.stdout)
 
 
 def figures(found: "Metrics") -> dict[str, str]:

@@ -9,6 +9,7 @@ from cluspr.formats import bari
 from cluspr.formats.fields import FLOW, FLOW_LIST
 from cluspr.formats.names import Names
 from cluspr.model import Flow, Scenario
+from cluspr.validation import flow_fault
 from topologies import limits
 from topologies.errors import FormatError, counted
 from topologies.parsing.documents import document_of, is_json
@@ -94,13 +95,15 @@ class FlowReader:
         if self._part[src] != self._part[dst]:
             raise FormatError(f"{dst!r} is unreachable: no path leads there from {src!r}", "dst")
         values["chain"] = self._chain(values["chain"], "chain")
-        return Flow(**values)
+        flow = Flow(**values)
+        if fault := flow_fault(flow, self.nodes.exact, self.nf_types.exact, limits.CHAIN_LENGTH):
+            raise fault
+        return flow
 
     def _chain(self, written: tuple[str, ...], *field: str) -> tuple[str, ...]:
         if written not in self._chains:
             # Spaces part NFs, unless they belong to a type's name.
             names = [word for name in written for word in ([name] if name in self.nf_types else name.split())]
-            limits.check_count(len(names), limits.CHAIN_LENGTH, "NFs in a chain")
             self._chains[written] = tuple(self.nf_types.find(name, *field) for name in names)
         return self._chains[written]
 

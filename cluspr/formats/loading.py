@@ -7,7 +7,8 @@ from contextlib import contextmanager
 from typing import Any
 
 from cluspr.errors import InputError
-from cluspr.formats.results import read_measurements, read_plan
+from cluspr.formats.measurements import read_measurements
+from cluspr.formats.results import read_plan
 from cluspr.formats.scenarios import Loader
 from cluspr.formats.writing import StrPath
 from cluspr.measurements import Measurements

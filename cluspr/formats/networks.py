@@ -13,7 +13,7 @@ from topologies.builder import note_alike_names
 from topologies.errors import FormatError, counted, inside
 from topologies.parsing.source import Source
 from topologies.parsing.values import RATE
-from topologies.topology import Site, Span, Topology
+from topologies.topology import StatedLink, StatedNode, Topology
 
 HOST_CORES = 4.0
 MEMORY_GB_PER_CORE = 2.0
@@ -41,8 +41,8 @@ def listed_topology(source: Source, stated: Stated) -> Topology:
     for index, node in enumerate(nodes):
         if abs(node.get("latitude", 0)) > 90 or abs(node.get("longitude", 0)) > 180:
             raise FormatError("its coordinates are not degrees", "nodes", index)
-    spans = [Span(**link) for link in _with_known_ends(links, Names("node", (node["id"] for node in nodes)))]
-    return Topology(source.name, "scenario", tuple(Site(**node) for node in nodes), tuple(spans))
+    known = [StatedLink(**link) for link in _with_known_ends(links, Names("node", (node["id"] for node in nodes)))]
+    return Topology(source.name, "scenario", tuple(StatedNode(**node) for node in nodes), tuple(known))
 
 
 def _with_known_ends(links: Sequence[Stated], names: Names) -> list[dict[str, Any]]:
@@ -62,36 +62,36 @@ def complete(topology: Topology, stated: Stated, note: Note) -> tuple[tuple[Node
     """A scenario's changes come first, then its choices, the network's file, the scenario's defaults and ours."""
     node_changes, link_changes = _changes(topology, stated) if "network" in stated else ({}, {})
     defaults, choice = stated.get("defaults", {}), stated.get("roles", "auto")
-    sites = [site if choice == "auto" else replace(site, role=None) for site in topology.nodes]
-    sites = [replace(site, **node_changes[site.id]) if site.id in node_changes else site for site in sites]
-    roles = _roles(sites, topology.links, choice, note)
-    nodes = _nodes(sites, roles, defaults, note)
+    nodes = [node if choice == "auto" else replace(node, role=None) for node in topology.nodes]
+    nodes = [replace(node, **node_changes[node.id]) if node.id in node_changes else node for node in nodes]
+    roles = _roles(nodes, topology.links, choice, note)
+    whole_nodes = _nodes(nodes, roles, defaults, note)
 
-    changes = [link_changes.get(frozenset((span.a, span.b)), {}) for span in topology.links]
-    spans = [replace(span, **change) if change else span for span, change in zip(topology.links, changes, strict=True)]
-    delays_ms = _delays_ms(spans, {site.id: site for site in sites}, roles, stated, note)
-    capacities_mbps = _capacities_mbps(spans, stated, note)
-    links = tuple(
-        Link(span.a, span.b, change.get("delay_ms", delay_ms), change.get("capacity_mbps", capacity_mbps))
-        for span, change, delay_ms, capacity_mbps in zip(spans, changes, delays_ms, capacities_mbps, strict=True)
+    changes = [link_changes.get(frozenset((link.a, link.b)), {}) for link in topology.links]
+    links = [replace(link, **change) if change else link for link, change in zip(topology.links, changes, strict=True)]
+    delays_ms = _delays_ms(links, {node.id: node for node in nodes}, roles, stated, note)
+    capacities_mbps = _capacities_mbps(links, stated, note)
+    whole_links = tuple(
+        Link(link.a, link.b, change.get("delay_ms", delay_ms), change.get("capacity_mbps", capacity_mbps))
+        for link, change, delay_ms, capacity_mbps in zip(links, changes, delays_ms, capacities_mbps, strict=True)
     )
-    for link in links:
+    for link in whole_links:
         if link.delay_ms > limits.LINK_DELAY_MS or link.capacity_mbps > limits.LARGEST_NUMBER:
             raise FormatError(
                 f"the link between {link.a!r} and {link.b!r} has {link.delay_ms:g} ms and {link.capacity_mbps:g} "
                 f"Mbit/s: the limits are {limits.LINK_DELAY_MS:,} ms and {limits.LARGEST_NUMBER:g} Mbit/s"
             )
-    return nodes, links
+    return whole_nodes, whole_links
 
 
 def _changes(topology: Topology, stated: Stated) -> tuple[dict[str, Stated], dict[frozenset[str], Stated]]:
-    names = Names("node", (site.id for site in topology.nodes), topology.dropped)
+    names = Names("node", (node.id for node in topology.nodes), topology.dropped)
     nodes = [
         {**node, "id": names.find(node["id"], "nodes", index, "id")}
         for index, node in enumerate(stated.get("nodes", ()))
     ]
     check_unique((node["id"] for node in nodes), "node id", "nodes")
-    joined = {frozenset((span.a, span.b)) for span in topology.links}
+    joined = {frozenset((link.a, link.b)) for link in topology.links}
     links: dict[frozenset[str], Stated] = {}
     for index, link in enumerate(_with_known_ends(stated.get("links", ()), names)):
         a, b = link.pop("a"), link.pop("b")
@@ -103,39 +103,39 @@ def _changes(topology: Topology, stated: Stated) -> tuple[dict[str, Stated], dic
     return {node["id"]: node for node in nodes}, links
 
 
-def _roles(sites: Sequence[Site], spans: Sequence[Span], choice: str, note: Note) -> dict[str, Role]:
-    roles = {site.id: cast(Role, site.role) for site in sites if site.role}
-    if len(roles) == len(sites):
+def _roles(nodes: Sequence[StatedNode], links: Sequence[StatedLink], choice: str, note: Note) -> dict[str, Role]:
+    roles = {node.id: cast(Role, node.role) for node in nodes if node.role}
+    if len(roles) == len(nodes):
         return roles
-    degree = Counter(end for span in spans for end in (span.a, span.b))
-    leaves = {node for node, links in degree.items() if links == 1}
+    degree = Counter(end for link in links for end in (link.a, link.b))
+    leaves = {name for name, count in degree.items() if count == 1}
     # A star has none either: its one host could not run even one instance of each of the paper's NFs.
-    has_tiers = max(LEAST_LEAVES, LEAST_LEAF_SHARE * len(sites)) <= len(leaves) < len(sites) - 1
+    has_tiers = max(LEAST_LEAVES, LEAST_LEAF_SHARE * len(nodes)) <= len(leaves) < len(nodes) - 1
     flat = choice == "flat" or (choice == "auto" and not has_tiers)
-    access = {site.id for site in sites if site.role == "access" or (not site.role and site.id in leaves)}
-    beside = {near for span in spans for near, far in ((span.a, span.b), (span.b, span.a)) if far in access}
-    unstated = [site.id for site in sites if not site.role]
-    for node in unstated:
-        roles[node] = "edge" if flat else "access" if node in access else "edge" if node in beside else "core"
+    access = {node.id for node in nodes if node.role == "access" or (not node.role and node.id in leaves)}
+    beside = {near for link in links for near, far in ((link.a, link.b), (link.b, link.a)) if far in access}
+    unstated = [node.id for node in nodes if not node.role]
+    for name in unstated:
+        roles[name] = "edge" if flat else "access" if name in access else "edge" if name in beside else "core"
     if choice == "auto":
-        which = "no roles" if len(unstated) == len(sites) else f"no role for {counted(len(unstated), 'node')}"
+        which = "no roles" if len(unstated) == len(nodes) else f"no role for {counted(len(unstated), 'node')}"
         if flat:
-            note(f"{which}, and no tiers ({len(leaves)} of {len(sites)} nodes are leaves): all are edge nodes")
+            note(f"{which}, and no tiers ({len(leaves)} of {len(nodes)} nodes are leaves): all are edge nodes")
         else:
             note(f"{which}: leaves are access nodes, their neighbours edge nodes, and the rest core nodes")
     return roles
 
 
-def _nodes(sites: Sequence[Site], roles: Mapping[str, Role], defaults: Stated, note: Note) -> tuple[Node, ...]:
-    nodes, no_cores, no_memory = [], 0, 0
-    for site in sites:
-        role = roles[site.id]
+def _nodes(nodes: Sequence[StatedNode], roles: Mapping[str, Role], defaults: Stated, note: Note) -> tuple[Node, ...]:
+    completed, no_cores, no_memory = [], 0, 0
+    for node in nodes:
+        role = roles[node.id]
         given = ({"cores": 0.0} if role == "access" else defaults.get("node", {})) | defaults.get(role, {})
-        cores = given.get("cores", HOST_CORES) if site.cores is None else site.cores
-        memory_gb = given.get("memory_gb", cores * MEMORY_GB_PER_CORE) if site.memory_gb is None else site.memory_gb
-        no_cores += site.cores is None and "cores" not in given
-        no_memory += cores > 0 and site.memory_gb is None and "memory_gb" not in given
-        nodes.append(Node(site.id, role, cores, memory_gb))
+        cores = given.get("cores", HOST_CORES) if node.cores is None else node.cores
+        memory_gb = given.get("memory_gb", cores * MEMORY_GB_PER_CORE) if node.memory_gb is None else node.memory_gb
+        no_cores += node.cores is None and "cores" not in given
+        no_memory += cores > 0 and node.memory_gb is None and "memory_gb" not in given
+        completed.append(Node(node.id, role, cores, memory_gb))
     memory = f"{MEMORY_GB_PER_CORE:g} GB a core"
     if no_cores:
         note(
@@ -143,7 +143,7 @@ def _nodes(sites: Sequence[Site], roles: Mapping[str, Role], defaults: Stated, n
         )
     elif no_memory:
         note(f"no memory for {counted(no_memory, 'host')}: {memory} assumed")
-    return tuple(nodes)
+    return tuple(completed)
 
 
 def _fibre_ms(length_km: float | None) -> float | None:
@@ -151,23 +151,23 @@ def _fibre_ms(length_km: float | None) -> float | None:
 
 
 def _delays_ms(
-    spans: Sequence[Span], sites: Mapping[str, Site], roles: Mapping[str, Role], stated: Stated, note: Note
+    links: Sequence[StatedLink], nodes: Mapping[str, StatedNode], roles: Mapping[str, Role], stated: Stated, note: Note
 ) -> list[float]:
     choice = stated.get("delays", "auto")
     if not isinstance(choice, str):
-        return [choice] * len(spans)
-    by_tier = [min(TIER_DELAY_MS[roles[span.a]], TIER_DELAY_MS[roles[span.b]]) for span in spans]
-    if choice == "tiers" or not spans:
+        return [choice] * len(links)
+    by_tier = [min(TIER_DELAY_MS[roles[link.a]], TIER_DELAY_MS[roles[link.b]]) for link in links]
+    if choice == "tiers" or not links:
         return by_tier
 
     found: list[float | None] = []
     origins: Counter[str] = Counter()
-    for span in spans:
-        delay_ms = None if choice == "coordinates" else span.delay_ms
-        if delay_ms is None and choice != "coordinates" and span.length_km is not None:
-            delay_ms, origins["lengths"] = _fibre_ms(span.length_km), origins["lengths"] + 1
+    for link in links:
+        delay_ms = None if choice == "coordinates" else link.delay_ms
+        if delay_ms is None and choice != "coordinates" and link.length_km is not None:
+            delay_ms, origins["lengths"] = _fibre_ms(link.length_km), origins["lengths"] + 1
         if delay_ms is None and choice != "file":
-            delay_ms = _fibre_ms(sites[span.a].distance_km(sites[span.b]))
+            delay_ms = _fibre_ms(nodes[link.a].distance_km(nodes[link.b]))
             origins["coordinates"] += delay_ms is not None
         found.append(delay_ms)
     for origin, count in (+origins).items():
@@ -190,14 +190,14 @@ def _delays_ms(
     return [fallback_ms if delay_ms is None else delay_ms for delay_ms in found]
 
 
-def _capacities_mbps(spans: Sequence[Span], stated: Stated, note: Note) -> list[float]:
+def _capacities_mbps(links: Sequence[StatedLink], stated: Stated, note: Note) -> list[float]:
     if "capacities" in stated:
         with inside("capacities"):
-            return [RATE.read(stated["capacities"])] * len(spans)
+            return [RATE.read(stated["capacities"])] * len(links)
     default_mbps = stated.get("defaults", {}).get("link", {}).get("capacity_mbps")
-    missing = sum(span.capacity_mbps is None for span in spans)
+    missing = sum(link.capacity_mbps is None for link in links)
     if missing and default_mbps is None:
         note(f"no capacity for {counted(missing, 'link')}: {CAPACITY_MBPS:g} Mbit/s assumed")
     elif default_mbps is not None and not missing:
         note("the default capacity is not used, as every link has its own; `capacities` sets them all")
-    return [span.capacity_mbps or default_mbps or CAPACITY_MBPS for span in spans]
+    return [link.capacity_mbps or default_mbps or CAPACITY_MBPS for link in links]

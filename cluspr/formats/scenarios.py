@@ -146,7 +146,7 @@ class Loader:
 
 def _network_in(source: Source) -> Topology:
     """Recognises the files that come with a network. A table of flows would otherwise pass for one of links."""
-    from topologies.readers.choice import read_network
+    from topologies.readers.recognition import read_network
 
     with source.blamed():
         header = None if is_json(source) else find_header(source, FLOW)

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from topologies import limits
-from topologies.builder import Draft, node_name
+from topologies.builder import TopologyBuilder, node_name
 from topologies.errors import FormatError, inside, shown
 from topologies.fields import LINK, NODE, ROLE
 from topologies.parsing.records import Record
@@ -26,7 +26,7 @@ _KNOWN_AS = {"LinkSpeedRaw": "capacity_bps", "dist": "length_km"}
 _UNIT_KEYS = {"delay_ms": "delay_unit", "capacity_mbps": "capacity_unit", "length_km": "distance_unit"}
 
 
-class AttributedDraft(Draft):
+class GraphBuilder(TopologyBuilder):
     """Takes the attributes that it knows, and passes over the rest."""
 
     def __init__(self, source: Source, format: str, graph: Mapping[str, Any], *, directed: bool) -> None:
@@ -88,11 +88,11 @@ def read_graph(graph: Any, source: Source, format: str = "networkx graph") -> To
         if not all(hasattr(graph, name) for name in ("nodes", "edges", "graph", "is_directed")):
             raise FormatError(f"a network must be a name, a path or a networkx graph, not {type(graph).__name__}")
         limits.check_count(len(graph), limits.NODES, "nodes")
-        draft = AttributedDraft(source, format, graph.graph, directed=graph.is_directed())
+        builder = GraphBuilder(source, format, graph.graph, directed=graph.is_directed())
         for node, attributes in graph.nodes(data=True):
             with inside(f"node {shown(node)}"):
-                draft.add_attributed_node(key_name(node), attributes)
+                builder.add_attributed_node(key_name(node), attributes)
         for a, b, attributes in graph.edges(data=True):
             with inside(f"link {shown(a)}-{shown(b)}"):
-                draft.add_attributed_link(key_name(a), key_name(b), attributes)
-        return draft.finish()
+                builder.add_attributed_link(key_name(a), key_name(b), attributes)
+        return builder.finish()

@@ -1,7 +1,7 @@
 """The topology files of Bari et al., "On Orchestrating Virtual Network Functions", CNSM 2015."""
 
 from topologies import limits
-from topologies.builder import Draft
+from topologies.builder import TopologyBuilder
 from topologies.errors import FormatError, inside, shown
 from topologies.parsing.source import Source
 from topologies.parsing.values import DELAY, NUMBER, RATE, WHOLE
@@ -10,7 +10,7 @@ from topologies.topology import Topology
 
 def read_bari(source: Source) -> Topology:
     """`N M`, then N lines of `id cores`, then M lines of `u v bandwidth delay`."""
-    draft = Draft(source, "Bari et al.'s topology", directed=False)
+    builder = TopologyBuilder(source, "Bari et al.'s topology", directed=False)
     lines = source.lines()
     first, counts = next(lines)
     with inside(line=first):
@@ -19,17 +19,17 @@ def read_bari(source: Source) -> Topology:
         limits.check_count(links, limits.LINKS, "links")
     for number, line in lines:
         with inside(line=number):
-            if len(draft.nodes) < nodes:
+            if len(builder.nodes) < nodes:
                 node, cores = _words(line, "id cores")
-                draft.add_node(node, cores=NUMBER.read(cores))
+                builder.add_node(node, cores=NUMBER.read(cores))
             else:
                 a, b, bandwidth, delay = _words(line, "u v bandwidth delay")
-                draft.add_link(a, b, capacity_mbps=RATE.read(bandwidth, "kbps"), delay_ms=DELAY.read(delay))
-    if (len(draft.nodes), len(draft.links)) != (nodes, links):
-        cause = f"promises {nodes} nodes and {links} links, but {len(draft.nodes)} and {len(draft.links)} follow"
+                builder.add_link(a, b, capacity_mbps=RATE.read(bandwidth, "kbps"), delay_ms=DELAY.read(delay))
+    if (len(builder.nodes), len(builder.links)) != (nodes, links):
+        cause = f"promises {nodes} nodes and {links} links, but {len(builder.nodes)} and {len(builder.links)} follow"
         raise FormatError(cause, line=first)
     source.note("bandwidths are read as kbit/s and delays as ms")
-    return draft.finish()
+    return builder.finish()
 
 
 def _words(line: str, form: str) -> list[str]:

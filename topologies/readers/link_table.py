@@ -1,7 +1,7 @@
 """A table with one link a row."""
 
 from topologies import limits
-from topologies.builder import Draft
+from topologies.builder import TopologyBuilder
 from topologies.errors import FormatError, inside
 from topologies.fields import LINK
 from topologies.parsing.source import Source
@@ -14,7 +14,7 @@ _USUAL_COLUMNS = ["a", "b", "delay_ms", "capacity_mbps"]
 
 def read_link_table(source: Source) -> Topology:
     header = find_header(source, LINK) or _assumed_header(source)
-    draft = Draft(source, "table of links", directed=True)
+    builder = TopologyBuilder(source, "table of links", directed=True)
     spellings: dict[str, tuple[str, int]] = {}
     for line, link in read_table(source, header, LINK, LINK.required, limits.LINKS, "links"):
         with inside(line=line):
@@ -25,11 +25,11 @@ def read_link_table(source: Source) -> Topology:
                 earlier, earlier_line = spellings.setdefault(folded(end), (end, line))
                 if end != earlier:
                     raise FormatError(f"is {end!r} the {earlier!r} of line {earlier_line}? Spell them alike, or apart")
-            draft.add_link_and_ends(**link)
-    if header.line and len(header.fields) == 2 and draft.nodes.keys() & set(header.cells):
+            builder.add_link_and_ends(**link)
+    if header.line and len(header.fields) == 2 and builder.nodes.keys() & set(header.cells):
         source.note(f"line {header.line} is read as the header, not as a link")
-    draft.sort_nodes()
-    return draft.finish()
+    builder.sort_nodes()
+    return builder.finish()
 
 
 def _assumed_header(source: Source) -> Header:

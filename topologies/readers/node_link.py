@@ -7,7 +7,7 @@ from topologies import limits
 from topologies.errors import FormatError, inside, shown
 from topologies.parsing.documents import document_of
 from topologies.parsing.source import Source
-from topologies.readers.attributes import AttributedDraft, key_name
+from topologies.readers.attributes import GraphBuilder, key_name
 from topologies.topology import Topology
 
 
@@ -22,18 +22,18 @@ def from_node_link(document: Any, source: Source) -> Topology:
     if settings := sorted(document.keys() & {"network", "defaults", "delays", "capacities", "roles"}):
         raise FormatError(f"is a scenario with {settings[0]!r}; write its network out with `cluspr topology --json`")
     graph = document["graph"] if isinstance(document.get("graph"), dict) else {}
-    draft = AttributedDraft(source, "node-link JSON", graph, directed=document.get("directed") is True)
+    builder = GraphBuilder(source, "node-link JSON", graph, directed=document.get("directed") is True)
     for index, node in _records(document, "nodes", limits.NODES):
         with inside("nodes", index):
-            draft.add_attributed_node(key_name(_member(node, "id", "name")), node)
+            builder.add_attributed_node(key_name(_member(node, "id", "name")), node)
     # For SNDlib's networks, which are those with demands, TopoHub works distances out even from pixels.
-    false_distances = draft.has_pixels() and bool(graph.get("demands"))
+    false_distances = builder.has_pixels() and bool(graph.get("demands"))
     key = "links" if "links" in document else "edges"
     for index, link in _records(document, key, limits.LINKS):
         with inside(key, index):
             ends = key_name(_member(link, "source", "a")), key_name(_member(link, "target", "b"))
-            draft.add_attributed_link(*ends, link | {"dist": None} if false_distances else link)
-    return draft.finish()
+            builder.add_attributed_link(*ends, link | {"dist": None} if false_distances else link)
+    return builder.finish()
 
 
 def _records(document: dict[str, Any], key: str, limit: int) -> Iterator[tuple[int, dict[str, Any]]]:

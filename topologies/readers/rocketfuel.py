@@ -3,7 +3,7 @@
 import re
 from pathlib import PurePath
 
-from topologies.builder import Draft
+from topologies.builder import TopologyBuilder
 from topologies.errors import FormatError, counted, inside, shown
 from topologies.parsing.source import Source
 from topologies.parsing.values import DELAY, NUMBER
@@ -17,25 +17,25 @@ def read_intra(source: Source) -> Topology:
     """Lines of `router router value`. Only the file's name tells latencies from routing weights."""
     name = PurePath(source.name).name.lower()
     weights = "weight" in name and "latenc" not in name
-    draft = Draft(source, "Rocketfuel weights" if weights else "Rocketfuel latencies", directed=True)
+    builder = TopologyBuilder(source, "Rocketfuel weights" if weights else "Rocketfuel latencies", directed=True)
     for number, line in source.lines():
         with inside(line=number):
             words = line.split()
             if len(words) != 3:
                 raise FormatError(f"expected two routers and a number, not {shown(line)}")
             value = (NUMBER if weights else DELAY).read(words[2])
-            draft.add_link_and_ends(words[0], words[1], delay_ms=None if weights else value)
+            builder.add_link_and_ends(words[0], words[1], delay_ms=None if weights else value)
     if weights:
         source.note("routing weights are not delays, and are ignored")
     elif "latenc" not in name:
         source.note("the third column is read as a delay in ms")
-    draft.sort_nodes()
-    return draft.finish()
+    builder.sort_nodes()
+    return builder.finish()
 
 
 def read_cch(source: Source) -> Topology:
     """Lines of `uid @place ... -> <neighbour> ... {external} ... =name rN`. A router is named by its uid."""
-    draft = Draft(source, "Rocketfuel router map", directed=True)
+    builder = TopologyBuilder(source, "Rocketfuel router map", directed=True)
     links: list[tuple[int, str, str]] = []
     external = 0
     for number, line in source.lines():
@@ -46,14 +46,14 @@ def read_cch(source: Source) -> Topology:
             router = _ROUTER.fullmatch(line)
             if not router or _NEIGHBOUR.sub("", router[2]).strip():
                 raise FormatError(f"expected 'uid @place (n) -> <uid> ... =name rN', not {shown(line)}")
-            uid = draft.add_node(router[1])
+            uid = builder.add_node(router[1])
             links += [(number, uid, other) for other in _NEIGHBOUR.findall(router[2]) if other]
     for number, uid, other in links:
-        if other in draft.nodes:
+        if other in builder.nodes:
             with inside(line=number):
-                draft.add_link(uid, other)
+                builder.add_link(uid, other)
     if external:
         source.note(f"ignored {counted(external, 'router')} of other networks")
-    if unlisted := len(links) - len(draft.links):
+    if unlisted := len(links) - len(builder.links):
         source.note(f"dropped {counted(unlisted, 'link')} to routers that have no line of their own")
-    return draft.finish()
+    return builder.finish()

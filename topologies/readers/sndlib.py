@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 
-from topologies.builder import Draft
+from topologies.builder import TopologyBuilder
 from topologies.errors import FormatError, counted, inside, shown
 from topologies.parsing.source import Source
 from topologies.parsing.values import COORDINATE, NUMBER, RATE
@@ -14,7 +14,7 @@ _NODE = re.compile(r"([^\s()]+)(?: \( (\S+) (\S+) \))?")
 _LINK = re.compile(r"\S+ \( (\S+) (\S+) \) (\S+) \S+ \S+ \S+ \( ((?:\S+ \S+ )*)\)")
 
 
-class _SndlibDraft(Draft):
+class _SndlibBuilder(TopologyBuilder):
     def __init__(self, source: Source, format: str) -> None:
         super().__init__(source, format, directed=True)
         self.unit = "Mbit/s"
@@ -42,21 +42,21 @@ class _SndlibDraft(Draft):
 
 
 def read_native(source: Source) -> Topology:
-    draft = _SndlibDraft(source, "SNDlib native")
+    builder = _SndlibBuilder(source, "SNDlib native")
     for section, number, line in _entries(source):
         with inside(line=number):
             if section == "META" and (unit := re.fullmatch(r"unit ?= ?(\S+)", line)):
-                draft.set_unit(unit[1])
+                builder.set_unit(unit[1])
             elif section == "NODES":
                 if not (node := _NODE.fullmatch(line)):
                     raise FormatError(f"expected 'node ( longitude latitude )', not {shown(line)}")
-                draft.add_placed_node(node[1], node[2], node[3])
+                builder.add_placed_node(node[1], node[2], node[3])
             elif section == "LINKS":
                 if not (link := _LINK.fullmatch(line)):
                     form = "link ( source target ) capacity cost cost cost ( capacity cost ... )"
                     raise FormatError(f"expected '{form}', not {shown(line)}")
-                draft.add_built_link(link[1], link[2], link[3], link[4].split()[::2])
-    return draft.finish()
+                builder.add_built_link(link[1], link[2], link[3], link[4].split()[::2])
+    return builder.finish()
 
 
 def _entries(source: Source) -> Iterator[tuple[str, int, str]]:
@@ -77,21 +77,21 @@ def _entries(source: Source) -> Iterator[tuple[str, int, str]]:
 
 
 def read_sndlib_xml(root: Element, source: Source) -> Topology:
-    draft = _SndlibDraft(source, "SNDlib XML")
+    builder = _SndlibBuilder(source, "SNDlib XML")
     for meta in root.named("meta"):
-        draft.set_unit(meta.text_of("unit") or "MBITPERSEC")
+        builder.set_unit(meta.text_of("unit") or "MBITPERSEC")
     for structure in root.named("networkStructure"):
         pixels = any(nodes.attributes.get("coordinatesType") == "pixel" for nodes in structure.named("nodes"))
         if pixels:
             source.note("its coordinates are not degrees, so they give no delays")
         for node in structure.below("node"):
             with inside(line=node.line):
-                draft.add_placed_node(
+                builder.add_placed_node(
                     node.attributes.get("id"), None if pixels else node.text_of("x"), node.text_of("y")
                 )
         for link in structure.below("link"):
             installed = [module.text_of("capacity") or "0" for module in link.below("preInstalledModule")]
             modules = [module.text_of("capacity") or "0" for module in link.below("addModule")]
             with inside(line=link.line):
-                draft.add_built_link(link.text_of("source"), link.text_of("target"), [*installed, "0"][0], modules)
-    return draft.finish()
+                builder.add_built_link(link.text_of("source"), link.text_of("target"), [*installed, "0"][0], modules)
+    return builder.finish()

@@ -9,7 +9,7 @@ from topologies import limits
 from topologies.errors import FormatError, inside
 from topologies.parsing.source import Source
 from topologies.parsing.xml_tree import Element, parse_xml
-from topologies.readers.attributes import AttributedDraft
+from topologies.readers.attributes import GraphBuilder
 from topologies.readers.sndlib import read_sndlib_xml
 from topologies.topology import Topology
 
@@ -35,16 +35,16 @@ def _read_graphml(root: Element, source: Source) -> Topology:
     keys = {key.attributes.get("id", ""): key for key in root.named("key")}
     limits.check_count(len(keys), 1000, "keys")
     directed = graph.attributes.get("edgedefault") == "directed"
-    draft = AttributedDraft(source, "GraphML", _data(graph, keys), directed=directed)
+    builder = GraphBuilder(source, "GraphML", _data(graph, keys), directed=directed)
     node_defaults, edge_defaults = _defaults("node", keys), _defaults("edge", keys)
     for node in graph.below("node"):
         with inside(line=node.line):
-            draft.add_attributed_node(node.attributes.get("id"), node_defaults | _data(node, keys))
+            builder.add_attributed_node(node.attributes.get("id"), node_defaults | _data(node, keys))
     for edge in graph.below("edge"):
         with inside(line=edge.line):
             ends = edge.attributes.get("source"), edge.attributes.get("target")
-            draft.add_attributed_link(*ends, edge_defaults | _data(edge, keys))
-    return draft.finish()
+            builder.add_attributed_link(*ends, edge_defaults | _data(edge, keys))
+    return builder.finish()
 
 
 def _title(key: Element) -> str:
