@@ -3,9 +3,11 @@
 import math
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
+from dataclasses import astuple
 
 from cluspr.errors import InputError, unknown
 from cluspr.model import Flow, Scenario
+from cluspr.traffic import event_faults, traffic_faults
 from topologies.errors import FormatError
 
 
@@ -26,6 +28,8 @@ def flow_fault(
     finite = 0 <= flow.rate_mbps < math.inf and 0 <= (flow.arrival_s or 0) < math.inf
     if not (finite and flow.max_delay_ms >= 0 and (flow.duration_s or 0) >= 0):
         return FormatError("rate_mbps and arrival_s must be finite, and none of its numbers negative")
+    if flow.traffic is not None or flow.response_bytes is not None:
+        return next(map(FormatError, traffic_faults(flow.traffic, flow.response_bytes)), None)
     return None
 
 
@@ -60,6 +64,11 @@ def _faults(scenario: Scenario) -> Iterator[str]:
             yield f"flow {flow.id}: {fault}"
         if (flow.arrival_s is None) != (scenario.flows[0].arrival_s is None):
             yield f"flow {flow.id}: either every flow has an arrival_s, or none has"
+    ends = {frozenset((link.a, link.b)) for link in scenario.links} if scenario.events else set()
+    for index, event in enumerate(scenario.events):
+        yield from (f"events[{index}]: {fault}" for fault in event_faults(event, nodes, ends))
+    if scenario.prices and not all(0 <= price < math.inf for price in astuple(scenario.prices)):
+        yield "prices must be finite and not negative"
 
 
 def _repeats(kind: str, names: Iterable[str]) -> Iterator[str]:

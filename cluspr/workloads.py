@@ -1,14 +1,14 @@
 """The workloads of the paper's section VI, drawn from a seed, and the networks of its Figs. 7 and 8."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from random import Random
 
 import numpy as np
 
 from cluspr.errors import InputError, unknown
-from cluspr.model import Flow, Link, Node, Scenario
+from cluspr.model import Flow, Link, NFType, Node, Scenario
 from cluspr.network import Network
 
 __all__ = ["core_setup", "edge_setup", "generate", "nine_node_scenario"]
@@ -32,35 +32,66 @@ def generate(
     mean_duration_s: float = 700.0,
     sources: Sequence[str] | None = None,
     destinations: Sequence[str] | None = None,
+    chain: Sequence[str] | None = None,
 ) -> Scenario:
     """`network` with `flows` new flows in place of its own. The defaults are the paper's.
 
     A flow joins two different, connected nodes, drawn uniformly from `sources` and `destinations`: by default the
-    access nodes, or every node if no two access nodes are connected. Its chain holds distinct NF types, and its rate
-    is log-normal. Its delay bound is its shortest-path delay times a uniform draw from `delay_factor`, plus the
-    delay of its NFs. Online, arrivals are Poisson and durations exponential.
+    access nodes or, if no two of those are connected, every node but junctions. Its chain is `chain`, or else holds
+    distinct NF types, and its rate is log-normal. Its delay bound is its shortest-path delay times a uniform draw from
+    `delay_factor`, plus the delay of its NFs. Online, arrivals are Poisson and durations exponential.
 
     A seed gives the same flows online and offline, and asking for more flows keeps the first ones.
     Raises InputError for a setting out of range, or a network on which no flow can be made.
     """
-    _check_counts(flows, chain_length, len(network.nf_types))
+    _check_counts(flows, chain_length if chain is None else (0, 0), len(network.nf_types))
     _check_distributions(mean_rate_mbps, rate_sigma, delay_factor, arrivals_per_s, mean_duration_s)
     paths = Network(network.nodes, network.links)
     pairs = _pairs(paths, sources, destinations)
     draw, times = Random(f"flows {seed}"), _times(Random(f"times {seed}"), arrivals_per_s, mean_duration_s)
     log_mean = math.log(mean_rate_mbps) - rate_sigma**2 / 2
-    made = []
+    made, fixed = [], _types(network, chain)
     for number in range(flows):
         src, dst = (paths.nodes[end].id for end in pairs[draw.randrange(len(pairs))])
-        chain = draw.sample(network.nf_types, draw.randint(*chain_length))
+        kinds = draw.sample(network.nf_types, draw.randint(*chain_length)) if fixed is None else fixed
         rate_mbps = max(round(draw.lognormvariate(log_mean, rate_sigma), 3), _LEAST_RATE_MBPS)
-        bound_ms = paths.shortest_delay_ms(src, dst) * draw.uniform(*delay_factor) + sum(nf.delay_ms for nf in chain)
-        # Rounding up keeps the shortest path within the bound, and the bound above zero.
-        bound_ms = max(math.ceil(round(bound_ms * 1000, 6)), 1) / 1000
+        bound_ms = _bound_ms(paths.shortest_delay_ms(src, dst) * draw.uniform(*delay_factor), kinds)
         arrival_s, duration_s = next(times) if online else (None, None)
-        names = tuple(nf.name for nf in chain)
+        names = tuple(nf.name for nf in kinds)
         made.append(Flow(f"f{number}", src, dst, names, rate_mbps, bound_ms, arrival_s, duration_s))
     return replace(network, flows=tuple(made))
+
+
+def draw_needs(
+    network: Scenario,
+    pairs: Iterable[tuple[str, str]],
+    seed: int,
+    chain: Sequence[str] | None,
+    chain_length: tuple[int, int],
+    delay_factor: tuple[float, float],
+) -> dict[tuple[str, str], tuple[tuple[str, ...], float]]:
+    """A chain and a delay bound for each pair of connected nodes, drawn as `generate` draws them."""
+    _check_counts(0, chain_length if chain is None else (0, 0), len(network.nf_types))
+    _check_factors(delay_factor)
+    paths, draw, fixed = Network(network.nodes, network.links), Random(f"demands {seed}"), _types(network, chain)
+    needs = {}
+    for pair in pairs:
+        kinds = draw.sample(network.nf_types, draw.randint(*chain_length)) if fixed is None else fixed
+        bound_ms = _bound_ms(paths.shortest_delay_ms(*pair) * draw.uniform(*delay_factor), kinds)
+        needs[pair] = tuple(nf.name for nf in kinds), bound_ms
+    return needs
+
+
+def _types(network: Scenario, chain: Sequence[str] | None) -> list[NFType] | None:
+    by_name = {nf.name: nf for nf in network.nf_types}
+    if strangers := [name for name in chain or () if name not in by_name]:
+        raise InputError(unknown("NF type", strangers[0], by_name))
+    return None if chain is None else [by_name[name] for name in chain]
+
+
+def _bound_ms(links_ms: float, chain: Sequence[NFType]) -> float:
+    """Rounding up keeps the shortest path within the bound, and the bound above zero."""
+    return max(math.ceil(round((links_ms + sum(nf.delay_ms for nf in chain)) * 1000, 6)), 1) / 1000
 
 
 def nine_node_scenario(*, seed: int = 0, flows: int = 50) -> Scenario:
@@ -136,7 +167,10 @@ def _pairs(paths: Network, sources: Sequence[str] | None, destinations: Sequence
         if name not in paths.index:
             raise InputError(unknown("node", name, paths.index))
     access = [node.id for node in paths.nodes if node.role == "access"]
-    for default in (access, list(paths.index)):
+    # Where edge nodes both send and host, core nodes that all have no cores are mere junctions.
+    junctions = not any(node.cores for node in paths.nodes if node.role == "core")
+    others = [node.id for node in paths.nodes if not (junctions and node.role == "core")]
+    for default in (access, others, list(paths.index)):
         starts, ends = (
             np.array(sorted({paths.index[name] for name in (default if named is None else named)}), dtype=int)
             for named in (sources, destinations)
@@ -176,5 +210,9 @@ def _check_distributions(
             raise InputError(f"the {name} must be between {least:g} and 1e9, and is {value:g}")
     if not 0 <= sigma <= 5:
         raise InputError(f"the rates' sigma must be between 0 and 5, and is {sigma:g}")
+    _check_factors(factor)
+
+
+def _check_factors(factor: tuple[float, float]) -> None:
     if not 1 <= factor[0] <= factor[1] <= 1e9:
         raise InputError(f"delay factors must run upwards from 1 to 1e9, and run from {factor[0]:g} to {factor[1]:g}")

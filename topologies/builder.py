@@ -1,8 +1,9 @@
 """Gathers what a reader finds, and tidies it into one connected network without parallel links."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from statistics import fmean
 from typing import Any
 
@@ -10,7 +11,7 @@ from topologies import limits
 from topologies.errors import FormatError, counted, some, unknown
 from topologies.parsing.source import Source
 from topologies.parsing.values import NAME, folded, tidy
-from topologies.topology import StatedLink, StatedNode, Topology, components
+from topologies.topology import Demands, StatedLink, StatedNode, Topology, components
 
 
 class TopologyBuilder:
@@ -21,8 +22,17 @@ class TopologyBuilder:
         self.nodes: dict[str, StatedNode] = {}
         self.links: list[StatedLink] = []
         self.labels: dict[str, str] = {}
+        self.label_keys: dict[str, None] = {}
         # Places that may be (longitude, latitude) or pixels.
         self.positions: dict[str, tuple[float, float]] = {}
+        self.unused: dict[str, dict[str, None]] = defaultdict(dict)
+        # Reads the file's own demands, whose nodes go by their ids.
+        self.demands: Callable[[], Demands] | None = None
+        # Whether the format is only likely, and the user has not confirmed it.
+        self.guessed = False
+
+    def pass_over(self, kind: str, names: Iterable[object]) -> None:
+        self.unused[kind] |= dict.fromkeys(map(str, names))
 
     def add_node(self, id: object, **stated: Any) -> str:
         name = node_name(id)
@@ -32,6 +42,9 @@ class TopologyBuilder:
         self.nodes[name] = StatedNode(name, **stated)
         return name
 
+    def change_node(self, id: str, **stated: Any) -> None:
+        self.nodes[id] = replace(self.nodes[id], **stated)
+
     def add_link(self, a: object, b: object, **stated: Any) -> None:
         ends = node_name(a), node_name(b)
         for end in ends:
@@ -40,10 +53,13 @@ class TopologyBuilder:
         limits.check_count(len(self.links) + 1, limits.LINKS, "links")
         self.links.append(StatedLink(*ends, **stated))
 
-    def add_link_and_ends(self, a: object, b: object, **stated: Any) -> None:
-        for end in a, b:
+    def add_ends(self, *ends: object) -> None:
+        for end in ends:
             if node_name(end) not in self.nodes:
                 self.add_node(end)
+
+    def add_link_and_ends(self, a: object, b: object, **stated: Any) -> None:
+        self.add_ends(a, b)
         self.add_link(a, b, **stated)
 
     def sort_nodes(self) -> None:
@@ -63,11 +79,23 @@ class TopologyBuilder:
     def finish(self) -> Topology:
         self._settle_coordinates()
         links = self._merged_links()
+        if not links and self.demands:
+            raise FormatError("holds demands and no links; name a network, and give this file as --flows")
         if not links:
             raise FormatError(f"has no links (read as {self.format})")
         parts = components(self.nodes, ((link.a, link.b) for link in links))
         kept, names = max(parts, key=len), self._names()
         dropped = tuple(names[node] for node in self.nodes if node not in kept)
+        used = sum(link.a != link.b and link.a in kept for link in self.links)
+        if self.guessed and not self.source.format and 2 * used < len(self.links):
+            raise FormatError(
+                f"is probably no {self.format}: read as one, only {used} of its {len(self.links)} lines would join up. "
+                "List links as a table such as a,b,delay_ms, or insist with --format"
+            )
+        if any(names[id] == id != label for id, label in self.labels.items()):
+            self.pass_over("node attribute", self.label_keys)
+        for kind, unused in self.unused.items():
+            self.source.pass_over(kind, list(unused))
         if dropped:
             self.source.note(
                 f"kept the largest component; dropped {counted(len(dropped), 'node')} "
@@ -79,6 +107,8 @@ class TopologyBuilder:
             tuple(replace(node, id=names[id]) for id, node in self.nodes.items() if id in kept),
             tuple(replace(link, a=names[link.a], b=names[link.b]) for link in links if link.a in kept),
             dropped,
+            tuple(names.values()),
+            self.demands and partial(_renamed, self.demands, names),
         )
 
     def _settle_coordinates(self) -> None:
@@ -88,9 +118,11 @@ class TopologyBuilder:
             self.nodes = {id: replace(node, latitude=None, longitude=None) for id, node in self.nodes.items()}
         elif self.positions and not placed:
             if all(link.length_km is None and link.delay_ms is None for link in self.links):
-                self.source.note("positions are read as longitude, then latitude")
+                self.source.note(
+                    "positions are read as longitude, then latitude; if they are only a drawing, use --delays"
+                )
             for id, (x, y) in self.positions.items():
-                self.nodes[id] = replace(self.nodes[id], longitude=x, latitude=y)
+                self.change_node(id, longitude=x, latitude=y)
 
     def _names(self) -> Mapping[str, str]:
         """Labels replace ids that are mere serial numbers."""
@@ -135,6 +167,12 @@ class TopologyBuilder:
         return merged
 
 
+def _renamed(read: Callable[[], Demands], names: Mapping[str, str]) -> Demands:
+    demands = read()
+    entries = [d._replace(src=names.get(d.src, d.src), dst=names.get(d.dst, d.dst)) for d in demands.entries]
+    return replace(demands, entries=entries)
+
+
 def note_alike_names(names: Iterable[str], source: Source) -> None:
     """Where links alone name the nodes, a slip makes a new node."""
     spellings = defaultdict(list)
@@ -163,6 +201,7 @@ def _side_by_side(a: str, b: str, links: Sequence[StatedLink]) -> StatedLink:
         min(_known(link.delay_ms for link in links), default=None),
         sum(_known(link.capacity_mbps for link in links)) or None,
         min(_known(link.length_km for link in links), default=None),
+        any(link.shared for link in links),
     )
 
 
@@ -173,4 +212,5 @@ def _both_ways(ways: Sequence[StatedLink]) -> StatedLink:
         delay_ms=fmean(delays_ms) if delays_ms else None,
         capacity_mbps=min(_known(way.capacity_mbps for way in ways), default=None),
         length_km=fmean(lengths_km) if lengths_km else None,
+        shared=any(way.shared for way in ways),
     )

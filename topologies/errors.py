@@ -69,7 +69,7 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def some(names: Iterable[str]) -> str:
+def some(names: Iterable[str], most: int = 3) -> str:
     """The first few of `names`, for a note."""
     listed = list(names)
-    return ", ".join(map(shown, listed[:3])) + (", ..." if len(listed) > 3 else "")
+    return ", ".join(map(shown, listed[:most])) + (", ..." if len(listed) > most else "")

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from topologies.builder import TopologyBuilder
 from topologies.errors import FormatError, nearest, shown
+from topologies.parsing.documents import document_of
 from topologies.parsing.source import Source, read_source
 from topologies.topology import Topology
 
@@ -40,12 +41,13 @@ def read_named(name: str, notes: list[str]) -> Topology | None:
         return _read_bundled(path)
     if (key := _topohub_key(name.strip())) is None:
         return None
-    from topologies.readers.node_link import read_node_link
+    from topologies.readers.node_link import from_node_link
 
     source = replace(read_source(_topohub()[key], notes), name=key)
     if key.casefold() != name.strip().casefold():
         Source(name, notes=notes).note(f"taken as TopoHub's {key}")
-    return replace(read_node_link(source), format="TopoHub")
+    with document_of(source) as document:
+        return replace(from_node_link(document, source), format="TopoHub")
 
 
 def nearest_name(name: str) -> str | None:

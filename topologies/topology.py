@@ -1,18 +1,20 @@
-"""A network as its file states it. What the file does not say is None."""
+"""A network and its demands as their files state them. What the file does not say is None."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import cast
+from typing import NamedTuple, cast
 
 from disjoint_set import DisjointSet
+
+from topologies.parsing.source import Source
 
 _EARTH_RADIUS_KM = 6371.0
 
 
 @dataclass(frozen=True, slots=True)
 class StatedNode:
-    """A node. Its coordinates are in degrees."""
+    """Its coordinates are in degrees. A junction is a place where links meet, with nothing there to send or host."""
 
     id: str
     role: str | None = None
@@ -20,6 +22,7 @@ class StatedNode:
     memory_gb: float | None = None
     latitude: float | None = None
     longitude: float | None = None
+    junction: bool = False
 
     def distance_km(self, other: "StatedNode") -> float | None:
         """Along a great circle, or None if either place is unknown."""
@@ -39,17 +42,43 @@ class StatedLink:
     delay_ms: float | None = None
     capacity_mbps: float | None = None
     length_km: float | None = None
+    shared: bool = False
+
+
+class Demand(NamedTuple):
+    """What one node sends to another in all, with the line that says so."""
+
+    src: str
+    dst: str
+    rate_mbps: float
+    line: int | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Demands:
+    """With `by_position`, a node goes by its place in the network's file, from 0. `time` is as the file writes it."""
+
+    source: Source
+    entries: list[Demand]
+    by_position: bool = False
+    unitless: bool = False
+    time: str = ""
 
 
 @dataclass(frozen=True, slots=True)
 class Topology:
-    """`dropped` names the nodes that were cut off from the largest component."""
+    """`dropped` names the nodes that were cut off from the largest component, and `listed` all, in the file's order.
+
+    `demands` reads those that the network's file holds. It waits, as they may not be wanted.
+    """
 
     name: str
     format: str
     nodes: tuple[StatedNode, ...]
     links: tuple[StatedLink, ...]
     dropped: tuple[str, ...] = ()
+    listed: tuple[str, ...] = ()
+    demands: Callable[[], Demands] | None = None
 
 
 def components(nodes: Iterable[str], links: Iterable[tuple[str, str]]) -> list[set[str]]:

@@ -1,10 +1,11 @@
-"""The `cluspr` command. Each module here adds its subcommands through a Typer named `commands`."""
+"""The `cluspr` command. A module here adds its subcommands through a Typer named `commands`."""
 
 import atexit
 import gc
 import pkgutil
 import sys
 from importlib import import_module
+from typing import Annotated
 
 import typer
 
@@ -21,9 +22,26 @@ def build() -> typer.Typer:
         pretty_exceptions_enable=False,
     )
     for module in pkgutil.iter_modules(__path__):
-        if not module.name.startswith("_"):
-            app.add_typer(import_module(f"{__name__}.{module.name}").commands)
+        if commands := getattr(import_module(f"{__name__}.{module.name}"), "commands", None):
+            app.add_typer(commands)
+    app.callback()(_options)
     return app
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"cluspr {version('cluspr')}")
+        raise typer.Exit
+
+
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
 
 
 def main() -> None:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from cluspr.commands._summary import figures, print_table, say
+from cluspr.commands.inputs import Inputs, ScenarioFile, takes_inputs
 from cluspr.errors import InputError
 
 if TYPE_CHECKING:
@@ -17,8 +18,10 @@ commands = typer.Typer()
 
 
 @commands.command()
+@takes_inputs
 def frontier(
-    scenario_file: Annotated[Path, typer.Argument(metavar="SCENARIO", help="A scenario file.")],
+    inputs: Inputs,
+    scenario_file: ScenarioFile,
     instances: Annotated[
         list[int] | None,
         typer.Option(min=0, help="A budget; repeat for each row.  [default: seven, from the minimum to half more]"),
@@ -36,7 +39,7 @@ def frontier(
 
     if file := next((path for path in (out, *out.parents) if path.exists() and not path.is_dir()), None):
         raise InputError(f"--out {out} must be a folder, and {file} is a file")
-    scenario = formats.load_scenario(scenario_file)
+    scenario = inputs.load(scenario_file)
     if not scenario.flows:
         raise InputError(f"{scenario_file} has no flows, so instances buy nothing")
     points = []

@@ -15,6 +15,7 @@ import typer
 
 from cluspr.algorithms.common.options import parse_options
 from cluspr.commands._summary import figures, print_summary, print_table, say
+from cluspr.commands.inputs import Inputs, ScenarioFile, takes_inputs
 from cluspr.errors import ClusprError, InputError
 
 if TYPE_CHECKING:
@@ -25,14 +26,8 @@ commands = typer.Typer()
 _FAULTS_SHOWN = 20
 _OWN = "or your own as FILE.py:NAME or MODULE:NAME"
 
-ScenarioFile = Annotated[str, typer.Argument(metavar="SCENARIO", help="A scenario file, or a network's name or file.")]
-Flows = Annotated[str | None, typer.Option(metavar="FILE|N", help="Flows from this file, or this many generated ones.")]
-NFTypes = Annotated[str | None, typer.Option(metavar="FILE", help="NF types from this file.")]
-Delays = Annotated[str | None, typer.Option(help="Link delays: auto, file, coordinates, tiers, or one such as 5ms.")]
-Roles = Annotated[str | None, typer.Option(help="Node roles: auto, tiers or flat.")]
 Out = Annotated[Path | None, typer.Option(metavar="PLAN", help="Write the plan to this JSON file.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
-Seed = Annotated[int, typer.Option(min=0, help="For algorithms that draw random numbers.")]
 Routes = Annotated[int | None, typer.Option("--k", help="ClusPR: routes kept at each stage.  [default: 3]")]
 Clusters = Annotated[int | None, typer.Option(help="ClusPR: access clusters.  [default: by Dunn's index]")]
 NoBalance = Annotated[bool, typer.Option("--no-balance", help="ClusPR: take the shortest route, whatever its load.")]
@@ -43,10 +38,11 @@ Extra = Annotated[
 
 
 @commands.command()
+@takes_inputs
 def plan(
+    inputs: Inputs,
     scenario_file: ScenarioFile,
     algorithm: Annotated[str, typer.Option(help=f"cluspr, cluspr-plus, ilp, e2, deploying, {_OWN}.")] = "cluspr",
-    seed: Seed = 0,
     out: Out = None,
     sizing: Annotated[str | None, typer.Option(help="ClusPR: one-group (default), proportional or per-group.")] = None,
     clusters: Clusters = None,
@@ -63,14 +59,10 @@ def plan(
     time_limit: Annotated[float | None, typer.Option(metavar="S", help="cluspr-plus, ilp: seconds to spend.")] = None,
     bound: Annotated[bool, typer.Option("--bound", help="cluspr-plus: prove an upper bound on flows met.")] = False,
     option: Extra = None,
-    flows: Flows = None,
-    nf_types: NFTypes = None,
-    delays: Delays = None,
-    roles: Roles = None,
     as_json: AsJson = False,
 ) -> None:
     """Place instances and route all of a scenario's flows at once."""
-    from cluspr import formats, planning
+    from cluspr import planning
 
     options = parse_options(
         option,
@@ -85,15 +77,17 @@ def plan(
         time_limit_s=time_limit,
         bound=bound or None,
     )
-    _check_destination(out, scenario_file, flows, nf_types)
-    scenario = formats.load_scenario(scenario_file, flows=flows, nf_types=nf_types, delays=delays, roles=roles)
+    _check_destination(out, scenario_file, inputs.flows, inputs.nf_types)
+    scenario = inputs.load(scenario_file)
     with _blaming(algorithm):
-        result = planning.plan(scenario, algorithm, **{"seed": seed, **options})
+        result = planning.plan(scenario, algorithm, **{"seed": inputs.seed, **options})
     _deliver(scenario, result, out, as_json)
 
 
 @commands.command()
+@takes_inputs
 def simulate(
+    inputs: Inputs,
     scenario_file: ScenarioFile,
     algorithm: Annotated[str, typer.Option(help=f"icluspr, icluspr-plus, {_OWN}.")] = "icluspr",
     alpha: Annotated[
@@ -107,19 +101,15 @@ def simulate(
     k: Routes = None,
     no_balance: NoBalance = False,
     option: Extra = None,
-    flows: Flows = None,
-    nf_types: NFTypes = None,
-    delays: Delays = None,
-    roles: Roles = None,
     as_json: AsJson = False,
 ) -> None:
     """Run an online algorithm as a scenario's flows arrive and leave."""
-    from cluspr import formats, simulator
+    from cluspr import simulator
 
     balance = False if no_balance else None
     options = parse_options(option, alpha=alpha, slot_s=slot, clusters=clusters, k=k, balance=balance)
-    _check_destination(out, scenario_file, flows, nf_types)
-    scenario = formats.load_scenario(scenario_file, flows=flows, nf_types=nf_types, delays=delays, roles=roles)
+    _check_destination(out, scenario_file, inputs.flows, inputs.nf_types)
+    scenario = inputs.load(scenario_file)
     if scenario.flows and not scenario.online:
         say("cluspr: the flows have no arrival times, so all arrive together and stay", err=True)
     with _blaming(algorithm):
@@ -128,7 +118,9 @@ def simulate(
 
 
 @commands.command()
+@takes_inputs
 def compare(
+    inputs: Inputs,
     scenario_file: ScenarioFile,
     algorithm: Annotated[
         list[str] | None,
@@ -137,20 +129,15 @@ def compare(
             help="Repeat for each row.  [default: all that suit the scenario, except ilp]",
         ),
     ] = None,
-    seed: Seed = 0,
     out: Annotated[Path | None, typer.Option(metavar="CSV", help="Write the table to this file.")] = None,
-    flows: Flows = None,
-    nf_types: NFTypes = None,
-    delays: Delays = None,
-    roles: Roles = None,
     as_json: AsJson = False,
 ) -> None:
     """Run several algorithms on one scenario, and set their figures side by side."""
     from cluspr import algorithms, formats
     from cluspr.metrics import metrics
 
-    _check_destination(out, scenario_file, flows, nf_types)
-    scenario = formats.load_scenario(scenario_file, flows=flows, nf_types=nf_types, delays=delays, roles=roles)
+    _check_destination(out, scenario_file, inputs.flows, inputs.nf_types)
+    scenario = inputs.load(scenario_file)
     suited = list(algorithms.ONLINE) if scenario.online else [name for name in algorithms.OFFLINE if name != "ilp"]
     entrants = [(label, *_entrant(label)) for label in algorithm or suited]
     rows: list[dict[str, Any]] = []
@@ -159,7 +146,7 @@ def compare(
     for label, name, options in entrants:
         started_s = time.perf_counter()
         try:
-            result = _run(scenario, name, seed, options)
+            result = _run(scenario, name, inputs.seed, options)
         except ClusprError as error:  # The other rows are still worth having.
             failures.append(type(error)(f"{label}: {error}"))
             continue
@@ -177,20 +164,18 @@ def compare(
 
 
 @commands.command()
+@takes_inputs
 def check(
+    inputs: Inputs,
     scenario_file: ScenarioFile,
     plan_file: Annotated[Path, typer.Argument(metavar="PLAN", help="A plan file, from any program.")],
-    flows: Flows = None,
-    nf_types: NFTypes = None,
-    delays: Delays = None,
-    roles: Roles = None,
     as_json: AsJson = False,
 ) -> None:
     """Check a plan against its scenario, and print its figures. Exits 1 if it has faults."""
     from cluspr import formats
     from cluspr.check import check as find_faults
 
-    scenario = formats.load_scenario(scenario_file, flows=flows, nf_types=nf_types, delays=delays, roles=roles)
+    scenario = inputs.load(scenario_file)
     given = formats.load_plan(plan_file)
     if not (faults := find_faults(scenario, given)):
         if not as_json:
@@ -207,20 +192,18 @@ def check(
 
 
 @commands.command()
+@takes_inputs
 def explain(
+    inputs: Inputs,
     scenario_file: ScenarioFile,
     plan_file: Annotated[Path, typer.Argument(metavar="PLAN", help="A plan for that scenario.")],
     flow: Annotated[str, typer.Argument(metavar="FLOW", help="The flow's id.")],
-    flows: Flows = None,
-    nf_types: NFTypes = None,
-    delays: Delays = None,
-    roles: Roles = None,
 ) -> None:
     """Show one flow's route and delay, and why it was rejected or is late."""
     from cluspr import formats
     from cluspr.explain import explain as explanation
 
-    scenario = formats.load_scenario(scenario_file, flows=flows, nf_types=nf_types, delays=delays, roles=roles)
+    scenario = inputs.load(scenario_file)
     for line in explanation(scenario, formats.load_plan(plan_file), flow).split("\n"):
         say(line)
 

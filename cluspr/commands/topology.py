@@ -9,6 +9,7 @@ from typing import Annotated
 
 import typer
 
+from cluspr.commands.inputs import Delays, Format, Roles
 from cluspr.errors import InputError
 from cluspr.model import Scenario
 
@@ -23,10 +24,9 @@ def topology(
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help='Print a scenario\'s "nodes" and "links".')] = False,
     draw: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw it, as .svg or .png.")] = None,
-    delays: Annotated[
-        str | None, typer.Option(help="auto, file, coordinates, tiers, or one delay for all links, such as 5ms.")
-    ] = None,
-    roles: Annotated[str | None, typer.Option(help="auto, tiers, or flat: every node sends and hosts.")] = None,
+    delays: Delays = None,
+    roles: Roles = None,
+    format: Format = None,
     list_names: Annotated[bool, typer.Option("--list", help="List the networks that have a name.")] = False,
 ) -> None:
     """Describe, print or draw a network."""
@@ -42,13 +42,14 @@ def topology(
         raise InputError("give a network's name or file; `cluspr topology --list` shows the names")
     if draw and draw.suffix.lower() not in (".svg", ".png"):
         raise InputError(f"--draw needs a file that ends in .svg or .png, not {draw.name!r}")
-    scenario, format_name = network_and_format(network, delays, roles)
+    scenario, format_name = network_and_format(network, delays=delays, roles=roles, format=format)
     if draw:
         from cluspr.reports.drawing import draw_network
 
         draw_network(scenario, draw)
     if as_json:
-        print(json_text({"version": 1, "nodes": to_json(scenario.nodes), "links": to_json(scenario.links)}), end="")
+        document = to_json(Scenario(scenario.nodes, scenario.links))
+        print(json_text({key: document[key] for key in ("version", "nodes", "links")}), end="")
         return
     facts = [*_facts(scenario), *([("Drawing", str(draw))] if draw else [])]
     encoding = sys.stdout.encoding or "utf-8"
@@ -80,7 +81,8 @@ def _facts(scenario: Scenario) -> Iterator[tuple[str, str]]:
         network = Network(nodes, links)
         yield "Degree", _spread([len(neighbours) for neighbours in network.neighbours.values()], "")
         yield "Delay", _spread([link.delay_ms for link in links], " ms")
-        yield "Capacity", _spread([link.capacity_mbps for link in links], " Mbit/s")
+        shared = ", for both directions together" if all(link.shared for link in links) else ""
+        yield "Capacity", _spread([link.capacity_mbps for link in links], " Mbit/s") + shared
         reachable = np.isfinite(network.delay_ms)
         apart = "" if reachable.all() else ", where there is a path: the network is not connected"
         yield "Diameter", f"{network.delay_ms[reachable].max():,.6g} ms{apart}"

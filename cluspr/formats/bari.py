@@ -1,6 +1,6 @@
 """The middlebox and request files of Bari et al., "On Orchestrating Virtual Network Functions", CNSM 2015.
 
-Neither has a header. The units are inferred: kbit/s, ms, and minutes for arrivals.
+Neither has a header. The units are those of their own reader: kbit/s, ms, and minutes for arrivals.
 """
 
 from collections.abc import Sequence
@@ -9,12 +9,16 @@ from typing import Any
 
 from cluspr.formats.fields import FLOW, NF_TYPE
 from cluspr.formats.networks import MEMORY_GB_PER_CORE
+from cluspr.model import Prices
 from topologies import limits
 from topologies.errors import FormatError, inside
 from topologies.parsing.records import Field
 from topologies.parsing.source import Source
 from topologies.parsing.tables import Column, first_rows, read_row, rows_of, trusted_marks
 from topologies.parsing.values import NUMBER, Quantity, is_number, tidy
+from topologies.readers.bari import FORMAT
+from topologies.readers.matrix import is_bare_matrix
+from topologies.topology import Topology
 
 _MIDDLEBOX = (
     Column(0, "name", NF_TYPE.fields["name"]),
@@ -32,7 +36,19 @@ _REQUEST = (
     Column(5, "penalty", Field("cost", NUMBER)),
 )
 
+# In dollars an hour: what their cost of energy and of transit comes to, less a constant for idle nodes.
+PRICES = Prices(core_price=0.0016590625, hop_price=0.0013055556)
+
 Entries = list[tuple[int, dict[str, Any]]]
+
+
+def prices_for(topology: Topology, about: Source) -> Prices | None:
+    if topology.format != FORMAT:
+        return None
+    about.note(
+        f"their prices apply: ${PRICES.core_price:.5f} a core and ${PRICES.hop_price:.5f} a Mbit/s a link, an hour"
+    )
+    return PRICES
 
 
 def read_middleboxes(source: Source) -> Entries:
@@ -71,12 +87,15 @@ def is_bari_table(source: Source) -> bool:
 
 
 def _delimiter(source: Source, columns: Sequence[Column]) -> str | None:
-    """The delimiter that gives a row near the top its numbers where `columns` has them."""
+    """The delimiter that gives at least half of the rows near the top their numbers where `columns` has them."""
     numeric = [column.index for column in columns if isinstance(column.field.kind, Quantity)]
+    fits: dict[str, list[bool]] = {}
     for delimiter, (_, cells) in first_rows(source):
-        if len(cells) >= len(columns) and all(is_number(cells[index]) for index in numeric):
-            return delimiter
-    return None
+        if any(cells[1:]) and not cells[0].startswith("#"):
+            fit = len(cells) >= len(columns) and all(is_number(cells[index]) for index in numeric)
+            fits.setdefault(delimiter, []).append(fit)
+    found = next((delimiter for delimiter, rows in fits.items() if 2 * sum(rows) >= len(rows)), None)
+    return None if found is None or is_bare_matrix(source) else found
 
 
 def _read(source: Source, columns: Sequence[Column], limit: int, things: str) -> Entries:
@@ -91,7 +110,7 @@ def _read(source: Source, columns: Sequence[Column], limit: int, things: str) ->
     for line, cells in rows:
         if len(cells) < len(columns) or not all(cells[: len(columns)]):
             raise FormatError(f"expected '{','.join(column.title for column in columns)}'", line=line)
-    marks = trusted_marks(rows, columns, delimiter)
+    marks = trusted_marks(source, rows, columns, delimiter)
     entries = []
     for line, cells in rows:
         values = read_row(line, cells, columns, marks)

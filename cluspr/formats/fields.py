@@ -7,27 +7,42 @@ import re
 from dataclasses import replace
 from typing import Any
 
-from cluspr.formats.writing import VERSION
+from cluspr.formats.writing import NEWEST_VERSION
+from cluspr.traffic import ACTIONS, TRAFFIC_KINDS, is_capture, traffic_faults
 from topologies import limits
 from topologies.errors import FormatError, shown, unknown
-from topologies.fields import LINK, NODE
+from topologies.fields import LINK, NETWORK_FORMATS, NODE
 from topologies.parsing.records import Field, ListOf, Record
-from topologies.parsing.values import DELAY, MEMORY, NAME, NUMBER, RATE, TIME, WHOLE, Choice, Flag, Kind, folded
+from topologies.parsing.values import (
+    DELAY,
+    MEMORY,
+    NAME,
+    NUMBER,
+    RATE,
+    TIME,
+    WHOLE,
+    Choice,
+    Flag,
+    Kind,
+    Quantity,
+    folded,
+)
 
+FLOW_FORMATS = ("matrix", "flow-table", "bari-requests")
 DELAY_SOURCES = ("auto", "file", "coordinates", "tiers")
 _BETWEEN_NFS = re.compile(r"\s*(?:[-=]*>|[,;|\u2192\n])\s*")
 
 
-def check_version(document: Any) -> None:
+def check_version(document: Any, newest: int = NEWEST_VERSION) -> None:
     """Comes before all else, as a later version's keys would only look like slips."""
     if not isinstance(document, dict):
         raise FormatError(f"must be a mapping of keys to values, not {shown(document)}")
     try:
-        version = WHOLE.read(VERSION if document.get("version") is None else document["version"])
+        version = WHOLE.read(1 if document.get("version") is None else document["version"])
     except FormatError as error:
         raise error.within("version") from None
-    if version > VERSION:
-        raise FormatError(f"is {shown(version)}, and this release reads version {VERSION}; upgrade cluspr", "version")
+    if version > newest:
+        raise FormatError(f"is {shown(version)}, and this release reads up to {newest}; upgrade cluspr", "version")
     if version < 1:
         raise FormatError("must be 1 or more", "version")
 
@@ -104,6 +119,27 @@ class _Path(Kind):
         return value.strip()
 
 
+class _Traffic(_Path):
+    """A kind of traffic, or the path of a capture."""
+
+    def read(self, value: Any) -> str:
+        text = super().read(value)
+        traffic = text if is_capture(text) else {"udp": "constant"}.get(folded(text), folded(text))
+        if fault := next(traffic_faults(traffic, None), None):
+            raise FormatError(fault)
+        return traffic
+
+
+class _Total(Quantity):
+    """A rate, or the word "fit"."""
+
+    def read(self, value: Any, unit: str = "", decimal_marks: str = ".") -> Any:
+        return "fit" if isinstance(value, str) and folded(value) == "fit" else super().read(value, unit, decimal_marks)
+
+    def schema(self) -> dict[str, Any]:
+        return {"anyOf": [{"const": "fit"}, super().schema()]}
+
+
 PATH = _Path({"type": "string", "minLength": 1})
 
 NF_TYPE = Record(
@@ -131,6 +167,13 @@ FLOW = Record(
     ),
     Field("arrival_s", TIME, "Online only. In s unless a unit is given.", "arrival_time start start_time"),
     Field("duration_s", TIME, "Online only. In s unless a unit is given.", "lifetime holding_time"),
+    Field(
+        "traffic",
+        _Traffic({"anyOf": [{"enum": list(TRAFFIC_KINDS)}, {"type": "string", "pattern": r"\.(pcap|pcapng|cap)$"}]}),
+        "What the testbed sends: constant by default, or a capture file to replay.",
+        lenient=True,
+    ),
+    Field("response_bytes", WHOLE, "With http traffic, the size of each response.", lenient=True),
 )
 FLOW_LIST = ListOf(FLOW, limits.FLOWS, "flows")
 
@@ -147,12 +190,38 @@ GENERATED_FLOWS = Record(
     Field("online", Flag(), "Whether flows arrive and leave."),
     Field("arrivals_per_s", NUMBER, "Online: the rate of arrivals."),
     Field("mean_duration_s", TIME, "Online: the mean duration."),
+    *(FLOW.fields[name] for name in ("chain", "traffic", "response_bytes")),
     required=["generate"],
 )
 FLOW_FILE = Record(
-    Field("file", PATH, "A table of flows, or Bari et al.'s requests."),
+    Field("file", PATH, "Flows, demands, or a folder of timed demands. By default the network's own demands."),
+    Field("format", Choice("format", *FLOW_FORMATS), "The file's format, where it is in doubt."),
     Field("batch_s", TIME, "Keep only the flows that arrive at this time, as an offline scenario."),
-    required=["file"],
+    replace(FLOW.fields["chain"], about="One chain for every flow."),
+    Field("total_mbps", _Total(**vars(RATE)), "Scale the rates to this sum, or to half of the hosts' cores."),
+    Field("seed", WHOLE, "For the chains and delay bounds of demands."),
+    GENERATED_FLOWS.fields["chain_length"],
+    GENERATED_FLOWS.fields["delay_factor"],
+    Field("interval_s", replace(TIME, positive=True), "The time between the files of a folder."),
+)
+
+EVENT = Record(
+    Field("at_s", TIME, "When, after traffic starts. In s unless a unit is given.", "time"),
+    Field("action", Choice("action", *ACTIONS), "What happens."),
+    Field("link", ListOf(NAME, 2, "ends of a link"), "The link, as its two ends."),
+    Field("node", NAME, "The switch's node.", "switch"),
+    Field("instance", NAME, "An instance's id, or an NF type for its busiest instance."),
+    LINK.fields["delay_ms"],
+    LINK.fields["capacity_mbps"],
+    Field("loss_percent", Quantity("percent", {"percent": 1, "%": 1}, "%"), "The share of packets that it loses."),
+    Field("jitter_ms", DELAY, "How much its delay varies."),
+    Field("silent", Flag(), "For cut-link: frames vanish, and the ports stay up."),
+    required=["at_s", "action"],
+)
+PRICES = Record(
+    Field("core_price", NUMBER, "Of one core in use, for an hour.", "core"),
+    Field("hop_price", NUMBER, "Of one Mbit/s over one link, for an hour.", "hop"),
+    required=["core_price", "hop_price"],
 )
 
 _RESOURCES = NODE.only("cores", "memory_gb")
@@ -172,10 +241,11 @@ _NF_TYPES_SCHEMA = [
 _FLOWS_SCHEMA = [kind.schema() for kind in (FLOW_LIST, PATH, WHOLE, GENERATED_FLOWS, FLOW_FILE)]
 
 SCENARIO = Record(
-    Field("version", Kind({"const": VERSION}), "The format's version."),
+    Field("version", Kind({"enum": list(range(1, NEWEST_VERSION + 1))}), "The format's version."),
     Field("$schema", Kind({"type": "string"}), "For editors."),
     Field("description", Kind({"type": "string"}), "For people.", "name title comment"),
     Field("network", PATH, "A network's name, or its file, relative to this one.", "topology"),
+    Field("format", Choice("format", *NETWORK_FORMATS, "scenario"), "That file's format, where it is in doubt."),
     Field("nodes", ListOf(_Shorthand(NODE, NAME), limits.NODES, "nodes"), "The nodes, or changes to the network's."),
     Field(
         "links",
@@ -184,10 +254,13 @@ SCENARIO = Record(
     ),
     Field("delays", _DelaySource(), "Where link delays come from, or one delay for every link."),
     Field("capacities", Kind(RATE.schema()), "One capacity for every link."),
+    Field("shared", Flag(), "Whether every link has one capacity for both directions together."),
     Field("roles", Choice("choice of roles", "auto", "tiers", "flat"), "Where roles come from."),
     Field("defaults", DEFAULTS, "Values for whatever states none of its own."),
     Field("nf_types", Kind({"anyOf": _NF_TYPES_SCHEMA}), "A list, a file, or changes to the paper's types by name."),
     Field("flows", Kind({"anyOf": _FLOWS_SCHEMA}), "A list, a file, or how many to generate."),
+    Field("events", ListOf(EVENT, limits.EVENTS, "events"), "What the testbed does to the network, and when."),
+    Field("prices", PRICES, "For the cost of a plan."),
 )
 
 
@@ -195,7 +268,7 @@ def scenario_schema() -> dict[str, Any]:
     """The JSON Schema of a scenario, in its usual spelling. The reader accepts more spellings, and checks more."""
     return {
         "$schema": "https://json-schema.org/draft/2020-12/schema",
-        "title": f"cluspr scenario, version {VERSION}",
+        "title": f"cluspr scenario, version {NEWEST_VERSION}",
         **SCENARIO.schema(),
         "anyOf": [{"required": [key]} for key in ("network", "links", "nodes")],
     }

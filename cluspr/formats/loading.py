@@ -2,14 +2,14 @@
 
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 from cluspr.errors import InputError
 from cluspr.formats.measurements import read_measurements
 from cluspr.formats.results import read_plan
-from cluspr.formats.scenarios import Loader
+from cluspr.formats.scenarios import Loader, split_formats
 from cluspr.formats.writing import StrPath
 from cluspr.measurements import Measurements
 from cluspr.model import Plan, Scenario
@@ -46,28 +46,40 @@ def load_scenario(
     nf_types: StrPath | None = None,
     delays: str | float | None = None,
     roles: str | None = None,
+    format: str | None = None,
+    chain: str | Sequence[str] | None = None,
+    total: str | float | None = None,
+    batch: str | float | None = None,
+    seed: int = 0,
 ) -> Scenario:
     """Read a scenario in YAML or JSON, short or spelled out. `path` may also be whatever `load_network` takes.
 
-    Each option replaces the scenario's key of its name: `flows` is a file or a number to generate, `nf_types` a file.
+    Each option replaces the scenario's key of its name. `flows` is a file of flows or demands, a folder of timed
+    demands, or a number to generate, and `nf_types` a file. `chain` is for every flow, `total` scales their rates to
+    a sum in Mbit/s or to "fit", and `batch` keeps those that arrive at one time. `seed` draws the chains of demands.
     Assumptions are logged as warnings. Raises InputError, naming the file, the line or field, and the cause.
     """
     with _reported() as notes:
-        return Loader(_given(flows=flows, nf_types=nf_types, delays=delays, roles=roles), notes=notes).load(path)
+        of_network, of_flows = split_formats(format)
+        overrides = _given(flows=flows, nf_types=nf_types, delays=delays, roles=roles, format=of_network)
+        flow_overrides = _given(format=of_flows, chain=chain, total=total, batch=batch)
+        return Loader(overrides, flow_overrides, seed, notes=notes).load(path)
 
 
-def load_network(source: Any, *, delays: str | float | None = None, roles: str | None = None) -> Scenario:
-    """A scenario without flows, from a network's name or file, a networkx graph, or a scenario's file.
+def load_network(
+    source: Any, *, delays: str | float | None = None, roles: str | None = None, format: str | None = None
+) -> Scenario:
+    """A scenario without flows, from a network's name or file, a networkx graph, a Mininet Topo or a scenario's file.
 
     `delays` is "auto", "file", "coordinates", "tiers", or one delay for all links.
-    `roles` is "auto", "tiers" or "flat".
+    `roles` is "auto", "tiers" or "flat". `format` names the file's, where that is in doubt.
     """
-    return network_and_format(source, delays, roles)[0]
+    return network_and_format(source, delays=delays, roles=roles, format=format)[0]
 
 
-def network_and_format(source: Any, delays: str | float | None, roles: str | None) -> tuple[Scenario, str]:
+def network_and_format(source: Any, **options: Any) -> tuple[Scenario, str]:
     with _reported() as notes:
-        loader = Loader(_given(delays=delays, roles=roles), with_flows=False, notes=notes)
+        loader = Loader(_given(**options), with_flows=False, notes=notes)
         return loader.load(source), loader.format
 
 

@@ -8,5 +8,5 @@ from cluspr.measurements import Measurements
 
 
 def read_measurements(document: Any) -> Measurements:
-    check_version(document)
+    check_version(document, newest=1)
     return read_dataclass(Measurements, document)

@@ -65,14 +65,25 @@ def complete(topology: Topology, stated: Stated, note: Note) -> tuple[tuple[Node
     nodes = [node if choice == "auto" else replace(node, role=None) for node in topology.nodes]
     nodes = [replace(node, **node_changes[node.id]) if node.id in node_changes else node for node in nodes]
     roles = _roles(nodes, topology.links, choice, note)
-    whole_nodes = _nodes(nodes, roles, defaults, note)
+    # A junction only forwards. The other nodes' roles, and delays by tier, do not depend on that.
+    junctions = {node.id for node in nodes if node.junction and node.role is None and node.cores is None}
+    if junctions:
+        note(f"junctions, marked as hyperedges, neither send nor host: {counted(len(junctions), 'node')}")
+    nodes = [replace(node, cores=0.0) if node.id in junctions else node for node in nodes]
+    whole_nodes = _nodes(nodes, roles | dict.fromkeys(junctions, "core"), defaults, note)
 
     changes = [link_changes.get(frozenset((link.a, link.b)), {}) for link in topology.links]
     links = [replace(link, **change) if change else link for link, change in zip(topology.links, changes, strict=True)]
     delays_ms = _delays_ms(links, {node.id: node for node in nodes}, roles, stated, note)
     capacities_mbps = _capacities_mbps(links, stated, note)
     whole_links = tuple(
-        Link(link.a, link.b, change.get("delay_ms", delay_ms), change.get("capacity_mbps", capacity_mbps))
+        Link(
+            link.a,
+            link.b,
+            change.get("delay_ms", delay_ms),
+            change.get("capacity_mbps", capacity_mbps),
+            change.get("shared", stated.get("shared", link.shared)),
+        )
         for link, change, delay_ms, capacity_mbps in zip(links, changes, delays_ms, capacities_mbps, strict=True)
     )
     for link in whole_links:

@@ -2,33 +2,45 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from cluspr.formats.bari import is_bari_table
-from cluspr.formats.fields import FLOW, FLOW_FILE, GENERATED_FLOWS, SCENARIO, check_version
+from cluspr.formats import bari, demands
+from cluspr.formats.events import listed_events
+from cluspr.formats.fields import FLOW, FLOW_FILE, FLOW_FORMATS, GENERATED_FLOWS, NF_TYPE, SCENARIO, check_version
 from cluspr.formats.flows import FlowReader, one_batch
 from cluspr.formats.networks import complete, listed_topology
 from cluspr.formats.nf_types import changed_types, listed_types, types_from_file
-from cluspr.model import Flow, NFType, Scenario
+from cluspr.formats.paths import Paths
+from cluspr.model import Flow, NFType, Prices, Scenario
 from topologies import limits
-from topologies.errors import FormatError, inside, nearest, shown
-from topologies.named import BUNDLED, nearest_name, read_named
+from topologies.errors import FormatError, inside
+from topologies.fields import UnknownFormatError, unknown_network
+from topologies.named import BUNDLED, read_named
 from topologies.parsing.documents import document_of, is_json
 from topologies.parsing.source import Source, read_source
 from topologies.parsing.tables import find_header
-from topologies.topology import Topology
+from topologies.readers import attributes, mininet, node_link
+from topologies.readers.matrix import is_named_matrix
+from topologies.topology import Demands, Topology
 
 _YAML_KEY = re.compile(r"^[ \t]*[\"']?(network|topology|nodes|links|flows|version)[\"']?[ \t]*:", re.I | re.M)
+_YAML_LINE = re.compile(r"[-\[\]{}]|[\"']?[\w$ ]+[\"']?\s*:")
 
 
 @dataclass
 class Loader:
-    """Reads one scenario. `overrides` replace its keys, and their paths start from the working directory."""
+    """Reads one scenario.
+
+    `overrides` replace its keys, and `flow_overrides` those under `flows`. Their paths start from the working
+    directory. `seed` is for demands whose scenario states none.
+    """
 
     overrides: Mapping[str, Any] = field(default_factory=dict)
+    flow_overrides: Mapping[str, Any] = field(default_factory=dict)
+    seed: int = 0
     with_flows: bool = True
     notes: list[str] = field(default_factory=list)
     # Where the scenario's own paths start. None forbids files, names and generated flows.
@@ -36,26 +48,33 @@ class Loader:
     format: str = "scenario"
 
     def load(self, given: Any) -> Scenario:
-        """`given` is a scenario's file, or a network's file, name or networkx graph."""
+        """`given` is a scenario's file, or a network's file, name, networkx graph or Mininet Topo."""
         with Source("").blamed():
             self.overrides = SCENARIO.read(self.overrides)
-        self.folder = Path()
+            self.flow_overrides = FLOW_FILE.read(self.flow_overrides)
+        self.folder, format = Path(), self.overrides.get("format")
         if not isinstance(given, str | os.PathLike):
-            from topologies.readers.attributes import read_graph
-
-            return self._of_network(read_graph(given, Source("graph", notes=self.notes)))
-        found = self._open_network(os.fspath(given))
+            if mininet.is_topo(given):
+                return self._of_network(mininet.read_topo(given, Source("Topo", notes=self.notes)))
+            return self._of_network(attributes.read_graph(given, Source("graph", notes=self.notes)))
+        found = self._open_network(os.fspath(given), Paths(self.folder))
         if isinstance(found, Topology):
             return self._of_network(found)
-        if not _is_document(found):
-            return self._of_network(_network_in(found))
+        # With a scenario, the option is about the network's file that it names.
+        is_yaml = found.name.lower().endswith((".yaml", ".yml"))
+        if format != "scenario" and ((format and not is_yaml) or not _is_document(found)):
+            return self._of_network(_network_in(found, format))
         with found.blamed():  # Spares parsing tens of megabytes only to refuse them.
             limits.check_count(found.text.count('"chain":'), limits.FLOWS, "flows")
         with document_of(found) as document:
-            if _is_node_link(document):
-                from topologies.readers.node_link import from_node_link
-
-                return self._of_network(from_node_link(document, found))
+            if format == "scenario":
+                self.overrides = {key: value for key, value in self.overrides.items() if key != "format"}
+            elif mininet.is_miniedit(document):
+                return self._of_network(mininet.from_miniedit(document, found))
+            elif node_link.is_node_link(document):
+                return self._of_network(node_link.from_node_link(document, found))
+            elif not _is_scenario(document):
+                raise unknown_network()
             self.folder = Path(found.name).parent if os.path.isfile(found.name) else Path()
             return self.from_document(document, found)
 
@@ -67,10 +86,14 @@ class Loader:
         if "network" not in stated:
             return self._scenario(listed_topology(source, stated), stated, source)
         with inside("network"):
-            found = self._open_network(stated["network"])
-            if isinstance(found, Source) and not is_json(found) and _is_document(found):
+            found = self._open_network(stated["network"], self._paths("network"))
+            if isinstance(found, Source) and "format" not in stated and not is_json(found) and _is_document(found):
+                with document_of(found) as other:
+                    if not _is_scenario(other):
+                        raise unknown_network()
                 raise FormatError(f"{found.name} is a scenario; write its network out with `cluspr topology --json`")
-        return self._scenario(found if isinstance(found, Topology) else _network_in(found), stated, source)
+        topology = found if isinstance(found, Topology) else _network_in(found, stated.get("format"))
+        return self._scenario(topology, stated, source)
 
     def _of_network(self, topology: Topology) -> Scenario:
         source = Source(topology.name, notes=self.notes)
@@ -83,79 +106,152 @@ class Loader:
         about = Source(topology.name, notes=[] if topology.format == BUNDLED else self.notes)
         defaults = stated.get("defaults", {})
         nodes, links = complete(topology, stated, about.note)
-        network = Scenario(
-            nodes, links, self._nf_types(stated.get("nf_types", {}), defaults.get("nf_type", {}), source)
-        )
+        nf_types = self._nf_types(stated.get("nf_types", {}), defaults.get("nf_type", {}), source)
+        prices = Prices(**stated["prices"]) if "prices" in stated else bari.prices_for(topology, about)
+        network = Scenario(nodes, links, nf_types, prices=prices)
         if not self.with_flows:
+            if topology.demands:
+                about.note("it holds demands too, which plan takes as its flows")
             return network
-        if "flows" not in stated:
+        network = replace(network, events=listed_events(stated.get("events", ()), network, topology.dropped))
+        if "flows" not in stated and not topology.demands:
             if self.folder is not None:
-                source.note("has no flows")
+                source.note("has no flows; --flows gives a file of them, or a number to generate")
             return network
-        reader = FlowReader(network, defaults.get("flow", {}), topology.dropped)
-        with inside("flows"):
-            return replace(network, flows=self._flows(stated["flows"], reader, source))
+        with inside(*["flows"] * ("flows" in stated)):
+            flows = self._flows(stated.get("flows", {}), network, topology, defaults.get("flow", {}), source)
+        if flows and not any(flow.chain for flow in flows):
+            source.note("no flow has an NF, so nothing will be placed; --chain gives them all one")
+        return replace(network, flows=flows)
 
     def _nf_types(self, stated: Any, defaults: Mapping[str, Any], source: Source) -> tuple[NFType, ...]:
         if isinstance(stated, str):
             with inside("nf_types"):
-                file = self._open(stated, "nf_types")
-            return types_from_file(file, defaults)
+                path = self._paths("nf_types").existing(stated)
+            return types_from_file(self._read(path, lambda sheet: find_header(sheet, NF_TYPE)), defaults)
         return changed_types(stated, defaults, source) if isinstance(stated, dict) else listed_types(stated, defaults)
 
-    def _flows(self, stated: Any, reader: FlowReader, source: Source) -> tuple[Flow, ...]:
-        if isinstance(stated, list | tuple) or self.folder is None:
-            return reader.from_list(stated)
-        if not isinstance(stated, dict):
-            is_count = not isinstance(stated, str) or re.fullmatch(r"\s*-?\d+\s*", stated)
-            stated = {"generate" if is_count else "file": stated}
-        if any(FLOW_FILE.match(key) for key in stated):
-            settings = FLOW_FILE.read(stated)
-            flows = reader.from_file(self._open(settings["file"], "flows"))
-            return one_batch(flows, settings["batch_s"]) if "batch_s" in settings else flows
-        if reader.defaults:
-            source.note("defaults.flow does not apply to generated flows")
-        return reader.generated(GENERATED_FLOWS.read(stated))
+    def _flows(
+        self, stated: Any, network: Scenario, topology: Topology, defaults: Mapping[str, Any], source: Source
+    ) -> tuple[Flow, ...]:
+        listed = isinstance(stated, list | tuple) or self.folder is None
+        settings = ({} if listed else _flow_settings(stated)) | dict(self.flow_overrides)
+        reader = FlowReader(network, topology, defaults, settings.get("chain"), self.folder)
+        series: list[tuple[float, Demands]] = []
+        about = source
+        if listed:
+            flows = reader.from_list(stated)
+        elif "generate" in settings:
+            if defaults:
+                source.note("defaults.flow does not apply to generated flows")
+            flows = reader.generated({key: settings[key] for key in settings.keys() & GENERATED_FLOWS.fields})
+        elif "file" in settings:
+            about, flows, series = self._from_file(settings, reader)
+        elif topology.demands:
+            about, series = Source(topology.name, notes=self.notes), [(0, topology.demands())]
+        else:
+            raise FormatError("needs `file` or `generate`, as the network has no demands of its own")
+        if topology.demands and (listed or settings.keys() & {"file", "generate"}):
+            Source(topology.name, notes=self.notes).note("its own demands are ignored, as other flows are given")
+        if series:
+            flows = demands.as_flows(series, reader, {"seed": self.seed, **settings}, about)
+        elif "generate" not in settings:
+            about.pass_over("setting for demands", sorted(settings.keys() & {"seed", "chain_length", "delay_factor"}))
+        if "batch_s" in settings:
+            flows = one_batch(flows, settings["batch_s"])
+        total = settings.get("total_mbps")
+        if total is None and series and series[0][1].unitless and demands.too_many_parts(flows, network):
+            about.note("taken as Mbit/s, the demands would make too many flows; --total sets their sum")
+            total = "fit"
+        if total is not None:
+            flows = demands.scaled(flows, total, network, about)
+        return demands.split(flows, network, about) if series else flows
 
-    def _path(self, written: str, key: str) -> Path:
+    def _from_file(
+        self, settings: Mapping[str, Any], reader: FlowReader
+    ) -> tuple[Source, tuple[Flow, ...], list[tuple[float, Demands]]]:
+        """What notes are about, and then flows or else timed demands."""
+        from topologies.readers.recognition import read_demands
+        from topologies.readers.series import read_series
+
+        paths, format = self._paths("flows"), settings.get("format")
+        if not os.path.exists(paths.of(settings["file"])) and (named := read_named(settings["file"], [])):
+            about = Source(named.name, notes=self.notes)
+            if not named.demands:
+                raise FormatError(f"the network {named.name} has no demands")
+            return about, (), [(0, named.demands())]
+
+        def opened(path: Path, notes: list[str]) -> Source:
+            file = read_source(path, notes, wanted=lambda sheet: reader.fits(sheet) or is_named_matrix(sheet))
+            return replace(file, format=format)
+
+        path = paths.existing(settings["file"])
+        if path.is_dir():
+            with (about := Source(str(path), notes=self.notes)).blamed():
+                return about, (), read_series(path, opened, settings.get("interval_s"), about)
+        file = opened(path, self.notes)
+        if format in (None, "matrix") and (found := read_demands(file)):
+            return file, (), [(0, found)]
+        return file, reader.from_file(file), []
+
+    def _paths(self, key: str) -> Paths:
         if self.folder is None:
             raise FormatError("must be spelled out here: files and named networks cannot be used")
-        folder = Path() if key in self.overrides else self.folder
-        path = folder / os.path.expanduser(written.replace("\0", "\\0"))
-        from_windows = folder / written.replace("\\", "/")
-        return from_windows if not os.path.exists(path) and os.path.exists(from_windows) else path
+        return Paths(Path() if key in self.overrides else self.folder)
 
-    def _open(self, written: str, key: str) -> Source:
-        path = self._path(written, key)
-        if not os.path.exists(path):
-            raise FormatError(f"there is no file {str(path)[-300:]!r}{_suggestion(_nearest_file(path))}")
-        return read_source(path, self.notes)
+    def _read(self, path: Path, wanted: Callable[[Source], object]) -> Source:
+        return read_source(path, self.notes, wanted=wanted)
 
-    def _open_network(self, written: str) -> Topology | Source:
+    def _open_network(self, written: str, paths: Paths) -> Topology | Source:
         """A file comes before a network of the same name."""
-        path = self._path(written, "network")
-        if os.path.exists(path) and not os.path.isdir(path):
-            return read_source(path, self.notes)
+        if os.path.exists(path := paths.of(written)) and not os.path.isdir(path):
+            return self._read(path, _holds_links)
         if named := read_named(written, self.notes):
             return named
-        if os.path.isdir(path):
-            raise FormatError(f"{shown(written)} is a folder; give a file or a network's name")
-        meant = _nearest_file(path) or nearest_name(written)
-        raise FormatError(f"there is no file or network {written[-300:]!r}{_suggestion(meant)}")
+        raise paths.no_network(written)
 
 
-def _network_in(source: Source) -> Topology:
+def split_formats(formats: str | None) -> tuple[str | None, str | None]:
+    """`--format` as the network's format and that of the flows. Their names tell them apart."""
+    names = [name.strip().lower() for name in (formats or "").split(",") if name.strip()]
+    of_flows, of_network = ([name for name in names if (name in FLOW_FORMATS) == wanted] for wanted in (True, False))
+    if of_flows[1:] or of_network[1:]:
+        raise FormatError("takes one format for the network and one for the flows", "format")
+    return next(iter(of_network), None), next(iter(of_flows), None)
+
+
+def _flow_settings(stated: Any) -> dict[str, Any]:
+    if not isinstance(stated, dict):
+        is_count = not isinstance(stated, str) or re.fullmatch(r"\s*-?\d+\s*", stated)
+        stated = {"generate" if is_count else "file": stated}
+    names = [match and match[0].name for match in map(FLOW_FILE.match, stated)]
+    return (FLOW_FILE if all(names) or "file" in names else GENERATED_FLOWS).read(stated)
+
+
+def _holds_flows(source: Source) -> bool:
+    header = None if is_json(source) else find_header(source, FLOW)
+    return bool(header and {"src", "dst", "chain"} <= header.fields)
+
+
+def _holds_links(sheet: Source) -> bool:
+    from topologies.readers.recognition import network_format
+
+    return bool(network_format(sheet)) and not _holds_flows(sheet)
+
+
+def _network_in(source: Source, format: str | None) -> Topology:
     """Recognises the files that come with a network. A table of flows would otherwise pass for one of links."""
     from topologies.readers.recognition import read_network
 
     with source.blamed():
-        header = None if is_json(source) else find_header(source, FLOW)
-        if header and {"src", "dst", "chain"} <= header.fields:
+        if format == "scenario":
+            raise FormatError("a scenario's network cannot be another scenario")
+        if not format and _holds_flows(source):
             raise FormatError("holds flows, not a network; name a network, and give this file as --flows")
         try:
-            return read_network(source)
-        except FormatError as error:
-            if "no known network format" in error.cause and is_bari_table(source):
+            return read_network(replace(source, format=format))
+        except UnknownFormatError:
+            if bari.is_bari_table(source):
                 raise FormatError(
                     "looks like Bari et al.'s requests or middleboxes; name their topology, "
                     "and give this file as --flows or --nf-types"
@@ -168,28 +264,20 @@ def _is_document(source: Source) -> bool:
     if suffix in (".json", ".yaml", ".yml") or is_json(source):
         return True
     # A table's title, or a note in XML, may read "Network: ..." too.
-    return suffix not in (".csv", ".tsv", ".xlsx", ".graphml", ".xml") and bool(
-        _YAML_KEY.search(source.text, 0, 20_000)
-    )
-
-
-def _is_node_link(document: Any) -> bool:
-    if not isinstance(document, dict) or document.keys() & {"flows", "nf_types", "network", "defaults"}:
+    if suffix in (".csv", ".tsv", ".xlsx", ".graphml", ".xml") or not _YAML_KEY.search(source.text, 0, 20_000):
         return False
-    links = document.get("links")
-    first = links[0] if isinstance(links, list) and links else None
-    return bool(document.keys() & {"directed", "multigraph", "edges"}) or (
-        isinstance(first, dict) and "source" in first
-    )
+    lines = [line for line in source.head().text.split("\n") if line.strip() and not line.startswith("#")]
+    return 2 * sum(bool(line[0].isspace() or _YAML_LINE.match(line)) for line in lines) > len(lines)
 
 
-def _nearest_file(path: Path) -> str | None:
-    try:
-        match = nearest(path.name, os.listdir(path.parent)[:2000], cutoff=0.8)
-    except (OSError, ValueError):
-        return None
-    return str(path.parent / match) if match else None
-
-
-def _suggestion(meant: str | None) -> str:
-    return f"; did you mean {meant!r}?" if meant else ""
+def _is_scenario(document: Any) -> bool:
+    """Whether some key is, or nearly is, one that only a scenario has. A plan passes too, to be named as one."""
+    if not isinstance(document, dict):
+        return False
+    for key, value in document.items():
+        match = SCENARIO.match(key)
+        name = match[0].name if match else SCENARIO.near_miss(key, ())
+        # Other tools nest a whole description under "network" or "topology".
+        if name in ("nodes", "links", "flows", "nf_types") or (name == "network" and not isinstance(value, dict)):
+            return True
+    return False

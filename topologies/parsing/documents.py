@@ -42,6 +42,25 @@ def document_of(source: Source, value_limit: int = limits.JSON_VALUES) -> Iterat
             raise
 
 
+def records(document: dict[str, Any], key: str, limit: int, things: str) -> Iterator[tuple[int, dict[str, Any]]]:
+    """The mappings that are listed under `key`, each with its index."""
+    if not isinstance(document[key], list):
+        raise FormatError(f"must be a list, not {shown(document[key])}", key)
+    limits.check_count(len(document[key]), limit, things)
+    for index, record in enumerate(document[key]):
+        if not isinstance(record, dict):
+            raise FormatError(f"must be a mapping, not {shown(record)}", key, index)
+        yield index, record
+
+
+def member(record: dict[str, Any], *keys: str) -> Any:
+    """The value of the first of `keys` that is there."""
+    for key in keys:
+        if key in record:
+            return record[key]
+    raise FormatError(f"{keys[0]} is missing")
+
+
 def _parse_json(text: str, value_limit: int) -> Any:
     containers = text.count("{") + text.count("[")
     limits.check_count(text.count(",") + 3 * containers, value_limit, "values")
@@ -61,7 +80,7 @@ def _parse_json(text: str, value_limit: int) -> Any:
     except ValueError:
         raise FormatError("not valid JSON: a number has thousands of digits") from None
     level, depth = [[document]], 0
-    while level := [member for item in level for member in _members(item) if type(member) in _CONTAINERS]:
+    while level := [inner for item in level for inner in _members(item) if type(inner) in _CONTAINERS]:
         depth += 1
         limits.check_nesting(depth)
     return document

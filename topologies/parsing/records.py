@@ -13,12 +13,16 @@ from topologies.parsing.values import Kind, Quantity, tidy
 
 @dataclass(frozen=True)
 class Field:
-    """`aliases` are other names, with spaces between them. Any name of a quantity may be followed by a unit."""
+    """`aliases` are other names, with spaces between them. Any name of a quantity may be followed by a unit.
+
+    A `lenient` field has a name that tables use for other things too: a column that does not fit it is ignored.
+    """
 
     name: str
     kind: Kind
     about: str = ""
     aliases: str = ""
+    lenient: bool = False
 
     @property
     def stem(self) -> str:

@@ -3,14 +3,14 @@
 import codecs
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
 
 from topologies import limits
-from topologies.errors import FormatError, printable
+from topologies.errors import FormatError, counted, printable, some
 
 # UTF-32's little-endian mark begins with UTF-16's, so it goes first.
 _MARKS = (
@@ -21,6 +21,7 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _XML_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
+_NAMES_IN_A_NOTE = 60
 _NOT_TEXT = {
     b"\x1f\x8b": "is compressed; unpack it first",
     b"\xfd7zXZ": "is compressed; unpack it first",
@@ -31,16 +32,29 @@ _NOT_TEXT = {
 
 @dataclass
 class Source:
-    """A file's text, with "\\n" for every line end. `notes` gathers what its readers assume."""
+    """A file's text, with "\\n" for every line end. `notes` gathers what its readers assume.
+
+    `format` is the one that the user says it has.
+    """
 
     name: str
     text: str = ""
     notes: list[str] = field(default_factory=list)
+    format: str | None = None
 
     def note(self, remark: str) -> None:
         line = printable(f"{self.name}: {remark}" if self.name else remark)
         if line not in self.notes:
             self.notes.append(line)
+
+    def pass_over(self, kind: str, names: Sequence[str]) -> None:
+        """Name what the file states and we do not use."""
+        if names:
+            self.note(f"{counted(len(names), kind)} ignored: {some(names, _NAMES_IN_A_NOTE)}")
+
+    def head(self) -> "Source":
+        """Enough of the top to tell the format."""
+        return Source(self.name, self.text[:20_000])
 
     def lines(self) -> Iterator[tuple[int, str]]:
         """Each line that is neither empty nor a comment, trimmed, with its number."""
@@ -60,8 +74,13 @@ class Source:
             raise
 
 
-def read_source(path: str | os.PathLike[str], notes: list[str], limit_bytes: int = limits.FILE_BYTES) -> Source:
-    """Read a file once, so that it may be a pipe. A workbook comes back as CSV text."""
+def read_source(
+    path: str | os.PathLike[str],
+    notes: list[str],
+    limit_bytes: int = limits.FILE_BYTES,
+    wanted: Callable[[Source], object] = lambda _: True,
+) -> Source:
+    """Read a file once, so that it may be a pipe. Of a workbook, the sheet that is `wanted` comes back as CSV text."""
     source = Source(os.fspath(path), notes=notes)
     with source.blamed():
         try:
@@ -77,7 +96,7 @@ def read_source(path: str | os.PathLike[str], notes: list[str], limit_bytes: int
         if data.startswith(b"PK\x03\x04"):
             from topologies.parsing.workbook import workbook_as_csv
 
-            text = workbook_as_csv(data, source.note)
+            text = workbook_as_csv(data, source.note, lambda sheet: wanted(Source(source.name, sheet)))
         else:
             text = _decode(data, source)
         if "\0" in text:

@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -12,7 +12,7 @@ from topologies import limits
 from topologies.errors import FormatError, counted, shown, some
 from topologies.parsing.records import Field, Record
 from topologies.parsing.source import Source
-from topologies.parsing.values import Quantity, decimal_mark, is_number, tidy
+from topologies.parsing.values import Quantity, decimal_mark, is_number, is_two_ways, tidy
 
 DELIMITERS = ",;\t| "
 _HEADER_ROWS = 30
@@ -68,7 +68,7 @@ def find_header(source: Source, record: Record) -> Header | None:
     best = None
     for delimiter, (line, cells) in first_rows(source):
         matches = [record.match(cell) for cell in cells[:200]]
-        fields = frozenset(match[0].name for match in matches if match)
+        fields = frozenset(match[0].name for match in matches if match and not match[0].lenient)
         # Split at spaces, any sentence might pass for a header.
         if delimiter == " " and not all(match or not cell for match, cell in zip(matches, cells, strict=False)):
             continue
@@ -83,9 +83,13 @@ def read_table(
     source: Source, header: Header, record: Record, required: Sequence[str], limit: int, things: str
 ) -> Iterator[tuple[int, dict[str, Any]]]:
     """Each row's line, and its values by field name. Empty cells are left out."""
-    columns = _columns(source, header, record, required)
+    columns, ignored = _columns(header, record, required)
     rows = _body(source, header, limit, things)
-    marks = trusted_marks(rows, columns, header.delimiter)
+    columns = [column for column in columns if not column.field.lenient or _is_readable(source, column, rows)]
+    untitled = [index for index, title in enumerate(header.cells[: len(rows[0][1])] if rows else ()) if not title]
+    ignored += [f"column {index + 1}" for index in untitled[:200] if any(cells[index] for _, cells in rows)]
+    source.pass_over("column", ignored)
+    marks = trusted_marks(source, rows, columns, header.delimiter)
     for column in columns:
         kind = column.field.kind
         unsaid = isinstance(kind, Quantity) and kind.unit and not column.unit
@@ -95,27 +99,46 @@ def read_table(
         yield line, read_row(line, cells, columns, marks)
 
 
-def read_row(line: int, cells: Sequence[str], columns: Sequence[Column], decimal_marks: str) -> dict[str, Any]:
+def read_row(line: int, cells: Sequence[str], columns: Sequence[Column], marks: str) -> dict[str, Any]:
     values = {}
     for column in columns:
         if cell := cells[column.index]:
             try:
-                values[column.field.name] = column.field.read(cell, column.unit, decimal_marks)
+                values[column.field.name] = column.field.read(cell, column.unit, marks)
             except FormatError as error:
                 raise error.within(column.title, line=line) from None
     return values
 
 
-def trusted_marks(rows: Sequence[Row], columns: Sequence[Column], delimiter: str) -> str:
-    """Which mark is decimal in "1.234" and "1,234": the one that the file's other numbers use, or else its locale's."""
+def trusted_marks(source: Source, rows: Sequence[Row], columns: Sequence[Column], delimiter: str) -> str:
     numeric = [column.index for column in columns if isinstance(column.field.kind, Quantity)]
-    used = {decimal_mark(cell) for cell in {cells[index] for _, cells in rows for index in numeric}} - {""}
-    if len(used) == 1:
-        return used.pop()
-    return "," if delimiter == ";" else "" if used else "."
+    return decimal_marks(source, {cells[index] for _, cells in rows for index in numeric}, delimiter)
 
 
-def _columns(source: Source, header: Header, record: Record, required: Sequence[str]) -> list[Column]:
+def decimal_marks(source: Source, numbers: Collection[str], delimiter: str) -> str:
+    """How to read "1.234" and "1,234": by the mark that the file's other numbers use, or else by its locale's."""
+    used = set(map(decimal_mark, numbers)) - {""}
+    if len(used) != 1:
+        return "," if delimiter == ";" else "" if used else "."
+    decimal, thousands = (".", ",") if "." in used else (",", ".")
+    if grouped := min((text for text in numbers if thousands in text and is_two_ways(text)), default=None):
+        source.note(f"its decimals follow a {decimal!r}, so the {thousands!r} in {grouped!r} parts thousands")
+    return decimal + thousands
+
+
+def _is_readable(source: Source, column: Column, rows: Sequence[Row]) -> bool:
+    try:
+        for line, cells in rows:
+            read_row(line, cells, [column], ".")
+    except FormatError as error:
+        source.note(f"column {column.title!r} ignored, because of line {error.line}: {error.cause}")
+        return False
+    return True
+
+
+def _columns(header: Header, record: Record, required: Sequence[str]) -> tuple[list[Column], list[str]]:
+    """Those that are known, and the titles of the others."""
+    no_slips = header.fields | {name for name, field in record.fields.items() if field.lenient}
     columns: dict[str, Column] = {}
     ignored = []
     for index, title in enumerate(header.cells):
@@ -128,7 +151,7 @@ def _columns(source: Source, header: Header, record: Record, required: Sequence[
                 cause = f"the columns {columns[field.name].title!r} and {title!r} both give {field.name}"
                 raise FormatError(cause, line=header.line)
             columns[field.name] = Column(index, title, field, unit)
-        elif title and index < 200 and (meant := record.near_miss(title, header.fields)):
+        elif title and index < 200 and (meant := record.near_miss(title, no_slips)):
             raise FormatError(f"unknown column {shown(title)}; did you mean {meant!r}?", line=header.line)
         elif title:
             ignored.append(title)
@@ -136,9 +159,7 @@ def _columns(source: Source, header: Header, record: Record, required: Sequence[
         if name not in columns:
             others = f"; it has the unknown {some(ignored)}" if ignored else ""
             raise FormatError(f"the header has no column {name!r}{others}", line=header.line)
-    if ignored:
-        source.note(f"{counted(len(ignored), 'column')} ignored: {some(ignored)}")
-    return list(columns.values())
+    return list(columns.values()), ignored
 
 
 def _body(source: Source, header: Header, limit: int, things: str) -> list[Row]:

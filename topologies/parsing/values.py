@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -117,7 +117,10 @@ class Quantity(Kind):
     unbounded: bool = False
 
     def read(self, value: Any, unit: str = "", decimal_marks: str = ".") -> float:
-        """`unit` is that of a bare number. `decimal_marks` are those that may be trusted in "1.234" and "1,234"."""
+        """`unit` is that of a bare number. `decimal_marks` settles "1.234" and "1,234".
+
+        It holds the mark that may be trusted as decimal, and after it the other if that is known to part thousands.
+        """
         if isinstance(value, str):
             number = self._parse(tidy(value), unit, decimal_marks)
         elif type(value) is float or (isinstance(value, Real) and not isinstance(value, bool)):
@@ -181,7 +184,9 @@ def _letters(unit: str) -> str:
 
 def _plain_digits(text: str, decimal_marks: str) -> str | None:
     sign, digits = "-" if text[0] == "-" else "", text.lstrip("+-")
-    if (either := _TWO_WAYS.fullmatch(digits)) and either[1] not in decimal_marks:
+    if (either := _TWO_WAYS.fullmatch(digits)) and either[1] == decimal_marks[1:]:
+        return sign + digits.replace(either[1], "")
+    if either and either[1] not in decimal_marks:
         whole, rest = digits.split(either[1])
         decimal = f"{whole}.{rest[:2]}" if rest.endswith("0") else f"{whole}.{rest}0"
         raise FormatError(f"{text!r} may mean {whole}{rest} or {decimal}; write one of those")
@@ -197,6 +202,12 @@ def decimal_mark(text: str) -> str:
     if grouped := _GROUPED.fullmatch(digits):
         return digits[len(grouped[1])] if grouped[3] else ""
     return "," if "," in digits else "." if "." in digits else ""
+
+
+def is_two_ways(text: str) -> bool:
+    """Whether a number's mark may be decimal or may part thousands."""
+    parts = _QUANTITY.fullmatch(text) if len(text) < 100 else None
+    return bool(parts and _TWO_WAYS.fullmatch(parts[1].lstrip("+-")))
 
 
 def _sizes(*groups: tuple[str, int]) -> dict[str, int]:
@@ -222,6 +233,7 @@ WHOLE = Whole()
 NUMBER = Quantity()
 COORDINATE = Quantity(signed=True)
 RATE = Quantity("Mbit/s", _RATES, "bps, kbps, Mbps or Gbps", positive=True)
+RATE_OR_ZERO = replace(RATE, positive=False)
 DELAY = Quantity("ms", _TIMES, "us, ms, s, min or h")
 TIME = Quantity("s", _TIMES, "us, ms, s, min or h")
 MEMORY = Quantity("GB", _sizes(("mb mib", 1), ("gb gib g", 2**10), ("tb tib", 2**20)), "MB, GB or TB")

@@ -1,5 +1,7 @@
 """The topology files of Bari et al., "On Orchestrating Virtual Network Functions", CNSM 2015."""
 
+import re
+
 from topologies import limits
 from topologies.builder import TopologyBuilder
 from topologies.errors import FormatError, inside, shown
@@ -7,10 +9,21 @@ from topologies.parsing.source import Source
 from topologies.parsing.values import DELAY, NUMBER, RATE, WHOLE
 from topologies.topology import Topology
 
+FORMAT = "Bari et al.'s topology"
+
+
+def is_bari(source: Source) -> bool:
+    """Two counts, then pairs, and further down a link of four words. Without that it may be an edge list."""
+    top = "\n".join(line for _, line in source.head().lines())
+    return bool(
+        re.match(r"\d+[ \t]+\d+\n\d+[ \t]+\S+$", top, re.MULTILINE)
+        and re.search(r"^[ \t]*[^\s#]+([ \t]+[^\s#]+){3}[ \t]*$", source.text, re.MULTILINE)
+    )
+
 
 def read_bari(source: Source) -> Topology:
     """`N M`, then N lines of `id cores`, then M lines of `u v bandwidth delay`."""
-    builder = TopologyBuilder(source, "Bari et al.'s topology", directed=False)
+    builder = TopologyBuilder(source, FORMAT, directed=False)
     lines = source.lines()
     first, counts = next(lines)
     with inside(line=first):
@@ -24,11 +37,12 @@ def read_bari(source: Source) -> Topology:
                 builder.add_node(node, cores=NUMBER.read(cores))
             else:
                 a, b, bandwidth, delay = _words(line, "u v bandwidth delay")
-                builder.add_link(a, b, capacity_mbps=RATE.read(bandwidth, "kbps"), delay_ms=DELAY.read(delay))
+                capacity_mbps, delay_ms = RATE.read(bandwidth, "kbps"), DELAY.read(delay)
+                builder.add_link(a, b, capacity_mbps=capacity_mbps, delay_ms=delay_ms, shared=True)
     if (len(builder.nodes), len(builder.links)) != (nodes, links):
         cause = f"promises {nodes} nodes and {links} links, but {len(builder.nodes)} and {len(builder.links)} follow"
         raise FormatError(cause, line=first)
-    source.note("bandwidths are read as kbit/s and delays as ms")
+    source.note("bandwidths are read as kbit/s, for both directions together, and delays as ms")
     return builder.finish()
 
 

@@ -15,6 +15,7 @@ _USUAL_COLUMNS = ["a", "b", "delay_ms", "capacity_mbps"]
 def read_link_table(source: Source) -> Topology:
     header = find_header(source, LINK) or _assumed_header(source)
     builder = TopologyBuilder(source, "table of links", directed=True)
+    builder.guessed = not header.line
     spellings: dict[str, tuple[str, int]] = {}
     for line, link in read_table(source, header, LINK, LINK.required, limits.LINKS, "links"):
         with inside(line=line):
@@ -32,18 +33,28 @@ def read_link_table(source: Source) -> Topology:
     return builder.finish()
 
 
-def _assumed_header(source: Source) -> Header:
-    """Numbers in the first row show that it is a link, and no header."""
+def is_link(source: Source, header: Header) -> bool:
+    """Whether a supposed header is an edge list's first link, as "a b" is where a or b comes again."""
+    lines = [line.split() for number, line in source.head().lines() if number > header.line]
+    ends = {word for words in lines for word in words[:2]}
+    return header.delimiter == " " and len(header.fields) == 2 and not ends.isdisjoint(header.cells)
+
+
+def first_link(source: Source) -> tuple[str, list[str]] | None:
+    """The delimiter and the first row, if numbers in that row show that it is a link and no header."""
     rows: dict[str, list[str]] = {}
     for delimiter, (_, cells) in first_rows(source):
         if not cells[0].startswith("#"):
             rows.setdefault(delimiter, cells)
     for delimiter in reversed(DELIMITERS):  # A comma may be a decimal mark, so it comes last.
         if len(cells := rows.get(delimiter, [])) in (3, 4) and all(map(is_number, cells[2:])):
-            titles = _USUAL_COLUMNS[: len(cells)]
-            source.note(f"no header: {','.join(titles)} assumed")
-            return Header(delimiter, 0, titles, frozenset(titles))
-    raise FormatError(
-        "is in no known network format: Rocketfuel, GraphML, GML, SNDlib, node-link JSON, Bari et al.'s topology, "
-        "or a table of links under a header such as a,b,delay_ms"
-    )
+            return delimiter, cells
+    return None
+
+
+def _assumed_header(source: Source) -> Header:
+    if (found := first_link(source)) is None:
+        raise FormatError("a table of links needs a header such as a,b,delay_ms")
+    titles = _USUAL_COLUMNS[: len(found[1])]
+    source.note(f"no header: {','.join(titles)} assumed")
+    return Header(found[0], 0, titles, frozenset(titles))

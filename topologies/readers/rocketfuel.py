@@ -13,10 +13,22 @@ _ROUTER = re.compile(r"(\d+)\s+@\S*\s[^>]*->([^=]*)=.*")
 _NEIGHBOUR = re.compile(r"<(\d+)>|\{-?\d+\}")
 
 
-def read_intra(source: Source) -> Topology:
-    """Lines of `router router value`. Only the file's name tells latencies from routing weights."""
+def is_intra(source: Source) -> bool:
+    """For a list of `a b number` lines: whether its name, or its routers' names, are Rocketfuel's."""
+    words = next(source.head().lines(), (0, ""))[1].split()
+    named = PurePath(source.name).stem.lower() in ("latencies", "weights")
+    return len(words) == 3 and (named or all(re.fullmatch(r"\S+,\+\S+\d", word) for word in words[:2]))
+
+
+def holds_weights(source: Source) -> bool:
+    """Only the file's name tells latencies from routing weights."""
     name = PurePath(source.name).name.lower()
-    weights = "weight" in name and "latenc" not in name
+    return "weight" in name and "latenc" not in name
+
+
+def read_intra(source: Source) -> Topology:
+    """Lines of `router router value`."""
+    weights = holds_weights(source)
     builder = TopologyBuilder(source, "Rocketfuel weights" if weights else "Rocketfuel latencies", directed=True)
     for number, line in source.lines():
         with inside(line=number):
@@ -27,7 +39,7 @@ def read_intra(source: Source) -> Topology:
             builder.add_link_and_ends(words[0], words[1], delay_ms=None if weights else value)
     if weights:
         source.note("routing weights are not delays, and are ignored")
-    elif "latenc" not in name:
+    elif "latenc" not in PurePath(source.name).name.lower():
         source.note("the third column is read as a delay in ms")
     builder.sort_nodes()
     return builder.finish()
@@ -52,6 +64,7 @@ def read_cch(source: Source) -> Topology:
         if other in builder.nodes:
             with inside(line=number):
                 builder.add_link(uid, other)
+    source.note("routers' places, host names and marks are ignored")
     if external:
         source.note(f"ignored {counted(external, 'router')} of other networks")
     if unlisted := len(links) - len(builder.links):

@@ -7,22 +7,27 @@ from collections.abc import Mapping
 
 from topologies import limits
 from topologies.errors import FormatError, inside
+from topologies.fields import unknown_network
 from topologies.parsing.source import Source
 from topologies.parsing.xml_tree import Element, parse_xml
 from topologies.readers.attributes import GraphBuilder
-from topologies.readers.sndlib import read_sndlib_xml
+from topologies.readers.sndlib import is_sndlib_xml, read_sndlib_xml
 from topologies.topology import Topology
 
 
-def read_xml(source: Source) -> Topology:
+def xml_root(source: Source) -> Element:
     limits.check_count(source.text.count("<node "), limits.NODES, "nodes")
     limits.check_count(source.text.count("<edge ") + source.text.count("<link "), limits.LINKS, "links")
-    root = parse_xml(source.text)
+    return parse_xml(source.text)
+
+
+def read_xml(source: Source) -> Topology:
+    root = xml_root(source)
     if root.tag == "graphml":
         return _read_graphml(root, source)
-    if root.tag == "network":
+    if is_sndlib_xml(root):
         return read_sndlib_xml(root, source)
-    raise FormatError(f"is XML, but neither GraphML nor an SNDlib network: its root is <{root.tag}>", line=root.line)
+    raise unknown_network()
 
 
 def _read_graphml(root: Element, source: Source) -> Topology:
@@ -37,6 +42,9 @@ def _read_graphml(root: Element, source: Source) -> Topology:
     directed = graph.attributes.get("edgedefault") == "directed"
     builder = GraphBuilder(source, "GraphML", _data(graph, keys), directed=directed)
     node_defaults, edge_defaults = _defaults("node", keys), _defaults("edge", keys)
+    # Such data is a drawing or the like, and holds no value.
+    nested = {data.attributes.get("key", "") for data in graph.below("data") if data.children}
+    builder.pass_over("nested attribute", sorted(_title(keys[key]) if key in keys else key for key in nested))
     for node in graph.below("node"):
         with inside(line=node.line):
             builder.add_attributed_node(node.attributes.get("id"), node_defaults | _data(node, keys))
@@ -48,7 +56,7 @@ def _read_graphml(root: Element, source: Source) -> Topology:
 
 
 def _title(key: Element) -> str:
-    return key.attributes.get("attr.name") or key.attributes.get("id", "")
+    return key.attributes.get("attr.name") or key.attributes.get("yfiles.type") or key.attributes.get("id", "")
 
 
 def _defaults(tag: str, keys: Mapping[str, Element]) -> dict[str, str]:

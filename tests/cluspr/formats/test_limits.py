@@ -26,7 +26,7 @@ OVERSIZED = {
     "deep.gml": ("graph [ " + "a [ " * 1000, "nested too deeply"),
     "count.yaml": ("network: as1221\nflows: 250001", "too many flows: the limit is 250,000"),
     "nodes.intra": ("".join(f"r{n} r{n + 1} 1\n" for n in range(5000)), "too many nodes: the limit is 5,000"),
-    "promise": ("999999999 1\n0 0\n", "too many nodes"),
+    "promise": ("999999999 1\n0 0\n0 1 1 1\n", "too many nodes"),
     "chain.yaml": (CHAIN % ("nat " * 33), "too many NFs in a chain: the limit is 32"),
     "delay.yaml": ("links: [[a, b, 101 s]]", "the limits are 100,000 ms"),
     "name.yaml": (f"links: [[a, {'b' * 201}]]", "is too long: the limit is 200 characters"),

@@ -191,7 +191,7 @@ def test_names_of_networks(write, refusal):
         ("table", samples.TABLE, samples.FLOWS, "holds flows, not a network"),
         ("table", samples.TABLE, samples.REQUESTS, "give this file as --flows or --nf-types"),
         ("bari", "3 2", "3 3", "line 1: promises 3 nodes and 3 links, but 3 and 2 follow"),
-        ("latencies", "Trier 2", "Trier", "line 3: expected two routers and a number"),
+        ("latencies", "Trier 2", "Trier", "line 3: expected two nodes and a number"),
         ("cch", "<10> <12>", "<10> <1", "line 2: expected 'uid @place"),
         ("sndlib", "( Bonn Trier )", "( Bonn Trer )", "line 13: unknown node 'Trer'; did you mean 'Trier'?"),
         ("sndlib", "  )\n)\n", "  )\n", "line 18: the section ADMISSIBLE_PATHS is never closed"),

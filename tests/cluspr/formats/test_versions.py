@@ -58,8 +58,9 @@ def test_what_is_saved_opens_again(name, load, tmp_path):
 
 @pytest.mark.parametrize(("name", "load"), READERS)
 def test_a_later_version_is_named_before_its_new_keys(name, load, write, refusal):
-    message = refusal(load, write(name, json.dumps({"novelty": 1, **frozen(name), "version": 2})))
-    assert message == f"{name}, line 1, version: is 2, and this release reads version 1; upgrade cluspr"
+    newest = 1 if load is load_measurements else 2
+    message = refusal(load, write(name, json.dumps({"novelty": 1, **frozen(name), "version": newest + 1})))
+    assert message == f"{name}, line 1, version: is {newest + 1}, and this release reads up to {newest}; upgrade cluspr"
 
 
 def test_a_plan_from_another_program_may_have_extra_keys_and_null_times():

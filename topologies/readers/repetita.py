@@ -1,0 +1,68 @@
+"""REPETITA's networks and demands (Gay, Schaus and Vissicchio, 2017). Its manual gives kbit/s and microseconds."""
+
+import re
+from collections.abc import Iterator, Mapping
+
+from topologies import limits
+from topologies.builder import TopologyBuilder, node_name
+from topologies.errors import FormatError, inside, shown
+from topologies.parsing.source import Source
+from topologies.parsing.values import COORDINATE, DELAY, RATE, RATE_OR_ZERO, WHOLE
+from topologies.topology import Demand, Demands, Topology
+
+NETWORK_SIGN = re.compile(r"^NODES([ \t]+\d+)?\nlabel\s", re.MULTILINE)
+DEMANDS_SIGN = re.compile(r"^DEMANDS([ \t]+\d+)?\nlabel\s", re.MULTILINE)
+_COLUMNS = {"NODES": "label x y", "EDGES": "label src dest weight bw delay", "DEMANDS": "label src dest bw"}
+
+
+def read_repetita(source: Source) -> Topology:
+    """Edges and demands refer to nodes by their place in the list, from 0."""
+    builder = TopologyBuilder(source, "REPETITA", directed=True)
+    for section, number, words in _rows(source, {"NODES": limits.NODES, "EDGES": limits.LINKS}):
+        with inside(line=number):
+            if section == "NODES":
+                id = builder.add_node(len(builder.nodes))
+                builder.labels[id] = node_name(words[0])
+                builder.positions[id] = COORDINATE.read(words[1]), COORDINATE.read(words[2])
+            else:
+                capacity_mbps, delay_ms = RATE.read(words[4], "kbps"), DELAY.read(words[5], "us")
+                builder.add_link(words[1], words[2], capacity_mbps=capacity_mbps, delay_ms=delay_ms)
+    source.note("bandwidths are read as kbit/s and delays as microseconds")
+    builder.pass_over("edge column", ("label", "weight"))
+    return builder.finish()
+
+
+def read_repetita_demands(source: Source) -> Demands:
+    entries = []
+    for _, number, (_, src, dst, rate) in _rows(source, {"DEMANDS": limits.FLOWS}):
+        with inside(line=number):
+            entries.append(Demand(str(WHOLE.read(src)), str(WHOLE.read(dst)), RATE_OR_ZERO.read(rate, "kbps"), number))
+    source.note("read as REPETITA's demands, in kbit/s")
+    source.pass_over("demand column", ["label"])
+    return Demands(source, entries, by_position=True)
+
+
+def _rows(source: Source, limit_of: Mapping[str, int]) -> Iterator[tuple[str, int, list[str]]]:
+    """Each row with its section and line. A section is its name and count, its columns' names, and its rows."""
+    sections: list[tuple[str, int, int | None, list[tuple[int, list[str]]]]] = []
+    for number, line in source.lines():
+        words = line.split()
+        with inside(line=number):
+            if words[0] in limit_of and len(words) <= 2:
+                sections.append((words[0], number, WHOLE.read(words[1]) if words[1:] else None, []))
+            elif not sections:
+                source.note(f"what stands above {next(iter(limit_of))} is skipped")
+            else:
+                section, _, _, rows = sections[-1]
+                columns = _COLUMNS[section].split()
+                if len(words) != len(columns) or (words[0] == "label" and not rows and words != columns):
+                    raise FormatError(f"expected '{_COLUMNS[section]}', not {shown(line)}")
+                if words != columns:
+                    rows.append((number, words))
+                    limits.check_count(len(rows), limit_of[section], section.lower().replace("edges", "links"))
+    if [section[0] for section in sections] != list(limit_of):
+        raise FormatError(f"a REPETITA file needs {' and then '.join(limit_of)}, once")
+    for section, opened, promised, rows in sections:
+        if promised not in (None, len(rows)):
+            raise FormatError(f"promises {promised} {section.lower()}, but {len(rows)} follow", line=opened)
+        yield from ((section, number, words) for number, words in rows)
