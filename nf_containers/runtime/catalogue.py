@@ -24,6 +24,11 @@ def nf_names() -> list[str]:
     return sorted(_files())
 
 
+def manifest_paths() -> dict[str, str]:
+    """The types that are programs, each with its manifest."""
+    return {name: path for name, path in _files().items() if path.endswith(".toml")}
+
+
 def check_config(name: str, path: str | os.PathLike[str] | None) -> None:
     """Raise ValueError, naming the cause, unless an instance of this type would start with this config file."""
     load(name, path)

@@ -1,0 +1,116 @@
+"""The network function that stands for a manifest: it starts the program, and ends when the program does."""
+
+import os
+import sys
+from _thread import start_new_thread
+from collections.abc import Callable
+from typing import Any, ClassVar, NoReturn
+
+from nf_containers.packets.packet import Packet
+from nf_containers.programs.images import Image, open_image
+from nf_containers.programs.interfaces import make_interfaces
+from nf_containers.programs.linux import new_network_namespace
+from nf_containers.programs.manifest import Command, Manifest, read_manifest
+from nf_containers.programs.process import Process
+from nf_containers.programs.readiness import BridgeProbe, listens
+from nf_containers.programs.relay import Relay
+from nf_containers.programs.requirements import require
+from nf_containers.programs.sandbox import Sandbox
+from nf_containers.programs.sfc_proxy import SfcProxy
+from nf_containers.runtime.function import NetworkFunction, ProgramFunction, Send, Shortcut
+from nf_containers.runtime.instance import Instance
+from nf_containers.runtime.settings import Settings, read_settings
+
+_SETUP_CAPABILITIES = "NET_ADMIN", "NET_RAW"
+
+
+class _PassAll(NetworkFunction):
+    def process(self, packet: Packet) -> bytes:
+        return packet.frame
+
+    def shortcut(self, packet: Packet) -> Shortcut:
+        return Shortcut()
+
+    def tcp_shortcut(self, packet: Packet) -> Shortcut:
+        return Shortcut()
+
+
+class Program(_PassAll, ProgramFunction):
+    manifest: ClassVar[Manifest]
+    config_folder: ClassVar[str | None] = None
+
+    @classmethod
+    def read_config(cls, path: str | os.PathLike[str] | None) -> Settings:
+        """`path` is a folder of the user's own files, or the TOML file in it with the settings that all types share."""
+        if path is None:
+            return Settings()
+        path = os.path.abspath(path)
+        if os.path.isdir(path):
+            cls.config_folder, path = path, os.path.join(path, f"{cls.manifest.name}.toml")
+            if not os.path.exists(path):
+                return Settings()
+        cls.config_folder = os.path.dirname(path)
+        return Settings() if os.path.realpath(path) == os.path.realpath(cls.manifest.path) else read_settings(path)
+
+    def configure(self, settings: Settings) -> None:
+        require(self.manifest)
+
+    def start(self, number: int, send: Send) -> Send:
+        manifest, is_router = self.manifest, self.manifest.mode == "router"
+        image = prepare_image(manifest)
+        try:
+            with new_network_namespace():
+                taps = make_interfaces(is_router)
+                sandbox = Sandbox(manifest, image, self.config_folder)
+                for command in manifest.setup:
+                    self._run(sandbox, command, _SETUP_CAPABILITIES).finish()
+                if manifest.command:
+                    process = self._run(sandbox, manifest.command)
+                    process.await_ready(manifest.ready_text, listens if is_router else BridgeProbe(taps))
+                    start_new_thread(_end_with, (manifest.name, process.follow))
+        except OSError as error:
+            raise ValueError(f"cannot make the program's sandbox, which needs a privileged root: {error}") from None
+        proxy = SfcProxy(manifest, self.counters, self._note, self._max_connections, self._idle_timeout_s)
+        pacer = Instance(_PassAll(Settings()), self.limits, self.rate_mbps, 0, send)
+        self._relay = Relay(proxy, taps, is_router, pacer, send)
+        start_new_thread(_end_with, (manifest.name, self._relay.serve))
+        return self._relay.enter
+
+    def amend_stats(self, stats: dict[str, Any]) -> None:
+        self._relay.amend_stats(stats)
+
+    def forget(self, flow: int) -> None:
+        self._relay.forget(flow)
+
+    def _run(self, sandbox: Sandbox, command: Command, more_capabilities: tuple[str, ...] = ()) -> Process:
+        return Process(command, sandbox.spawn(command, more_capabilities), self._note)
+
+    def _note(self, event: str, **details: object) -> None:
+        self.log(event, None, **details)
+
+
+def function_class(path: str) -> type[Program]:
+    """A new class for the manifest in this file. Raises ValueError if it is a bad one."""
+    manifest = read_manifest(path)
+    traits = {"manifest": manifest, "rewrites_source": manifest.rewrites_source, "movable": manifest.stateless}
+    return type("Program", (Program,), traits)
+
+
+def prepare_image(manifest: Manifest) -> Image | None:
+    """Check that the program can run on this machine, and unpack its image if it has one."""
+    if (path := require(manifest)) is None:
+        return None
+    try:
+        return open_image(path)
+    except ValueError as error:
+        raise manifest.error("image" if manifest.image else "fallback_image", f"{path} {error}") from None
+
+
+def _end_with(name: str, job: Callable[[], str]) -> NoReturn:
+    """An instance that has lost its program or its taps ends, so that it is replaced."""
+    try:
+        why = job()
+    except Exception as error:
+        why = f"it can no longer reach its program: {error!r}"
+    print(f"{name}: {why}", file=sys.stderr, flush=True)
+    os._exit(1)

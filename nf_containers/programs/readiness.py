@@ -1,0 +1,47 @@
+"""Signs that a program has begun to serve, for a manifest that names none."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+_PROBE_TEXT = b"cluspr asks: are you ready?"
+_LISTENING = "0A"
+# Two kinds, as a filtering bridge may pass only one: UDP from 198.18.0.2 to the discard port of 198.18.0.6, and ARP.
+_PROBES = (
+    bytes.fromhex("0800 4500 0037 0000 0000 4011 ee89 c6120002 c6120006 0009 0009 0023 0000") + _PROBE_TEXT,
+    bytes.fromhex("0806 0001 0800 0604 0001 0e0000000001 c6120002 000000000000 c6120006") + _PROBE_TEXT,
+)
+
+
+def listens() -> bool:
+    """Whether anything in the calling thread's network namespace takes TCP connections."""
+    for name in "tcp", "tcp6":
+        with suppress(FileNotFoundError):
+            if any(
+                row.split()[3] == _LISTENING for row in Path("/proc/thread-self/net", name).read_text().splitlines()
+            ):
+                return True
+    return False
+
+
+def is_probe(frame: bytes) -> bool:
+    return frame.endswith(_PROBE_TEXT) and frame[12:] in _PROBES
+
+
+class BridgeProbe:
+    """Each call sends probes into both taps, and says whether some have come out of both by now."""
+
+    def __init__(self, taps: tuple[int, int]) -> None:
+        self._taps, self._silent = taps, set(taps)
+
+    def __call__(self) -> bool:
+        for side, tap in enumerate(self._taps):
+            macs = bytes([0x0E, 0, 0, 0, 0, 2 - side, 0x0E, 0, 0, 0, 0, 1 + side])
+            with suppress(OSError):
+                for probe in _PROBES:
+                    os.write(tap, macs + probe)
+            with suppress(OSError):
+                while True:
+                    if is_probe(os.read(tap, 2048)):
+                        self._silent.discard(tap)
+        return not self._silent

@@ -1,0 +1,1 @@
+../nf_containers/programs/manifests/build_suricata_image.sh
