@@ -65,11 +65,18 @@ class Client:
         return self._ask("GET", "flows")
 
     def flow(self, flow_id: str) -> dict[str, Any]:
-        return self._ask("GET", f"flows/{quote(flow_id, safe='', errors='replace')}")
+        return self._ask("GET", f"flows/{_in_path(flow_id)}")
 
     def remove_flows(self, flow_ids: Iterable[str], *, wait_s: float = 0) -> dict[str, Any]:
         """Remove flows, and wait up to `wait_s` until their rules are gone. Unknown ids are listed, not refused."""
         return self._ask("POST", "removals", {"ids": list(flow_ids)}, wait_s=wait_s)
+
+    def drain(self, node: str, *, wait_s: float = 0) -> dict[str, Any]:
+        """Move every flow off a node's instances, and wait up to `wait_s` until all that can leave have left."""
+        return self._ask("PUT", f"drains/{_in_path(node)}", wait_s=wait_s)
+
+    def undrain(self, node: str) -> dict[str, Any]:
+        return self._ask("DELETE", f"drains/{_in_path(node)}")
 
     def plan(self) -> dict[str, Any]:
         return self._ask("GET", "plan")
@@ -124,3 +131,7 @@ class Client:
             failure = InputError if 400 <= response.status < 500 else ClusprError
             raise failure(answer.get("error", f"{self.url} answered {response.status}"))
         return answer
+
+
+def _in_path(name: str) -> str:
+    return quote(name, safe="", errors="replace")

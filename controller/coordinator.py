@@ -1,25 +1,24 @@
 """One network: what follows from each request, decision and failure."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
-from cluspr.algorithms.common.admission import obstacle
 from cluspr.model import Plan
-from controller.flows import repair
 from controller.flows.admission import Request, book_plan, new_requests
 from controller.flows.arrivals import Arrivals
+from controller.flows.hosts import Hosts
 from controller.flows.ledger import Ledger
 from controller.flows.lifecycle import Lifecycle
 from controller.flows.nf_processes import NFProcesses, Report
+from controller.flows.overloads import Overloads
 from controller.flows.rollout import Rollout
+from controller.flows.upkeep import Upkeep
 from controller.messages import Decide, Decision, Message, Setup
 from controller.network.fabric import Fabric
-from controller.state.events import FLOW_NEWS, EventLog
+from controller.state.events import EventLog
 from controller.state.records import ConflictError, FlowRecord, Saved, next_number
 from controller.state.store import Store
 from controller.steering.rules import MAX_NUMBER
-
-RETRY_UNSERVED_S = 10
 
 
 class Coordinator:
@@ -30,13 +29,15 @@ class Coordinator:
         self.event_log = EventLog(store, self.bookkeeping, saved.events)
         self.fabric = Fabric(setup, probe_interval_s, self.bookkeeping.outage, self.bookkeeping.silent_links)
         self.processes = NFProcesses(store, self.bookkeeping, self.event_log, saved.instances)
-        self.rollout = Rollout(self.fabric, self.processes, store)
+        self.overloads = Overloads(self.processes, self.event_log)
+        self.hosts = Hosts(store, self.bookkeeping, self.event_log)
+        self.rollout = Rollout(setup, self.fabric, self.processes, store)
         self.ledger = Ledger(self.fabric.intact, setup.nf_types)
-        self.ledger.use(self.fabric.network)
-        self.lifecycle = Lifecycle(self.ledger, self.processes, self.rollout, self.event_log, store)
+        self.ledger.use(self.fabric.network, self.hosts.drained)
+        self.lifecycle = Lifecycle(setup, self.ledger, self.processes, self.rollout, self.event_log, store)
         self.lifecycle.restore(saved.flows)
-        self._arrivals = Arrivals(self.ledger, self.lifecycle, self.fabric, self.event_log)
-        self._retry_at = 0.0
+        self.upkeep = Upkeep(self.ledger, self.lifecycle, self.processes, self.fabric, self.hosts, self.event_log)
+        self._arrivals = Arrivals(self.ledger, self.lifecycle, self.fabric, self.hosts, self.event_log)
 
     @property
     def flows(self) -> Mapping[str, FlowRecord]:
@@ -46,56 +47,68 @@ class Coordinator:
     def wake_at(self) -> float:
         return 0 if self.lifecycle.has_backlog else min(self._arrivals.wake_at, self.fabric.prober.wake_at)
 
-    def add_flows(self, requests: Sequence[Request], plan: Plan | None, now: float) -> None:
+    def add_flows(self, requests: Sequence[Request], plan: Plan | None, now: float) -> list[FlowRecord]:
         """Take all of them, or raise InputError and take none. A flow that is here already is left as it is."""
-        fresh = new_requests(requests, self.flows, self.lifecycle.claims)
-        taken = {record.number for record in self.flows.values()}.union(self.rollout.leaving)
-        if len(taken) + len(fresh) > MAX_NUMBER:
-            raise ConflictError(f"flows: the controller holds at most {MAX_NUMBER}, rejected ones included")
-        flows, slot_s = [flow for flow, _ in fresh], self.setup.slot_s
-        rejections = book_plan(plan, flows, self.ledger, self.fabric.outage.nodes) if plan else {}
+        lifecycle = self.lifecycle
+        fresh = new_requests(requests, self.flows, lifecycle.claims)
+        records = {flow.id: self.flows[flow.id] for flow, _ in requests if flow.id in self.flows}
+        lacking = len(self._numbers_in_use()) + len(fresh) - MAX_NUMBER
+        if lacking > len(lifecycle.ended):
+            raise ConflictError(f"flows: the controller holds at most {MAX_NUMBER}")
+        rejections = book_plan(plan, [flow for flow, _ in fresh], self.ledger, self.fabric.outage.nodes) if plan else {}
+        lifecycle.forget_ended(lacking)
+        taken = self._numbers_in_use()
         for flow, classifier in fresh:
             self.bookkeeping.last_flow = next_number(self.bookkeeping.last_flow, taken, "flow")
             self.bookkeeping.plan_algorithm = plan.algorithm if plan else None
             self._store.put(self.bookkeeping)
-            self.lifecycle.add(record := FlowRecord(flow, classifier, self.bookkeeping.last_flow))
+            record = records[flow.id] = FlowRecord(flow, classifier, self.bookkeeping.last_flow, planned=bool(plan))
+            lifecycle.add(record)
             if not plan:
-                self.lifecycle.enqueue(record, math.ceil(now / slot_s) * slot_s if slot_s > 1e-6 else now)
+                lifecycle.enqueue(record, self._end_of_slot(now))
             elif flow.id in rejections:
-                self.lifecycle.end(record, "rejected", rejections[flow.id])
+                lifecycle.end(record, "rejected", rejections[flow.id])
             else:
-                self.lifecycle.place(record)
-        self.lifecycle.follow_ledger()
+                lifecycle.place(record)
+        if plan:
+            lifecycle.follow_ledger()
+        return [records[flow.id] for flow, _ in requests]
 
     def remove_flows(self, flow_ids: Iterable[str]) -> list[FlowRecord]:
-        self._retry_at = 0  # there may be room now
+        self.upkeep.review_soon()
         return self.lifecycle.remove(flow_ids)
+
+    def set_drained(self, node: str, drained: bool) -> None:
+        self.hosts.set_drained(node, drained)
+        self.ledger.use(self.fabric.network, self.hosts.drained)
+        self.upkeep.review_soon()
 
     def set_measurements(self, delays_ms: Mapping[str, float | None]) -> None:
         for flow_id in delays_ms.keys() & self.flows.keys():
             self.flows[flow_id].measured_delay_ms = delays_ms[flow_id]
             self._store.put(self.flows[flow_id])
 
-    def take_reports(self, reports: Iterable[Report], now: float) -> None:
+    def take_reports(self, reports: Sequence[Report], now: float) -> None:
         changed, hopeless = self.processes.take_reports(reports, now)
+        self.overloads.take_reports(reports, self.flows)
         for each in changed:
             self.lifecycle.heard_from(each.number)
         if not all(each.ready for each in changed):
             self.lifecycle.doubt_active()
         if not hopeless:
             return
-        lost = {record.instance.id: reason for record, reason in hopeless}
+        lost = {process.instance.id: reason for process, reason in hopeless}
+        for process, _ in hopeless:
+            self.hosts.bar(process.instance, now)
         for record in self.lifecycle.placed():
             assert record.placement is not None
-            for instance in record.placement.instances:
-                if instance.id in lost and record.was_active:
-                    self.fabric.bar(instance.node, now)
-                elif instance.id in lost and not record.ended:
-                    self.lifecycle.end(record, "failed", f"{instance.id} could not be started: {lost[instance.id]}")
-        for stopped, _ in hopeless:
-            self.processes.stop(stopped)
-        self.fabric.assess(now)
-        self._repair(now, lost)
+            failed = next((each for each in record.placement.instances if each.id in lost), None)
+            if failed and not record.was_active:
+                self._arrivals.try_elsewhere(record, failed, lost[failed.id], self.processes.runs(failed.type), now)
+        self.upkeep.repair(lost)
+        for process, _ in hopeless:
+            if process.number in self.processes.records:
+                self.processes.stop(process)
 
     def take_decision(self, question: Decide, decision: Decision, now: float) -> None:
         self._arrivals.take_decision(question, decision, self.setup, now)
@@ -104,42 +117,25 @@ class Coordinator:
         probes = self.fabric.probe(now, self.rollout.uses)
         self.fabric.assess(now)
         if self.fabric.outage != self.bookkeeping.outage:
-            self._repair(now)
-        elif now >= self._retry_at:
-            self._revisit(self.lifecycle.unserved(), now)
+            self._take_outage()
+        self.upkeep.review(now)
         self.lifecycle.advance()
-        self.rollout.clean_up(now)
+        if self.lifecycle.clean_up(now):
+            self.upkeep.review_soon()
         return [*probes, *self.fabric.requests(now), *self._arrivals.ask(self.setup, now)]
 
-    def _repair(self, now: float, lost: Collection[str] = ()) -> None:
-        self.event_log.tell_of_outage(self.bookkeeping.outage, self.fabric.outage)
-        self.bookkeeping.outage, self.bookkeeping.silent_links = (
-            self.fabric.outage,
-            tuple(sorted(self.fabric.prober.silent)),
-        )
-        self._store.put(self.bookkeeping)
-        self.ledger.use(self.fabric.network)
-        self._revisit(self.lifecycle.placed() + self.lifecycle.unserved(), now, lost)
+    def _take_outage(self) -> None:
+        bookkeeping, fabric = self.bookkeeping, self.fabric
+        self.event_log.tell_of_outage(bookkeeping.outage, fabric.outage)
+        bookkeeping.outage, bookkeeping.silent_links = fabric.outage, tuple(sorted(fabric.prober.silent))
+        self._store.put(bookkeeping)
+        self.ledger.use(fabric.network, self.hosts.drained)
+        self.upkeep.repair({})
 
-    def _revisit(self, records: Sequence[FlowRecord], now: float, lost: Collection[str] = ()) -> None:
-        """Give each flow the best place that there is now, and say what became of them."""
-        self._retry_at = now + RETRY_UNSERVED_S
-        news: dict[str, list[str]] = {kind: [] for kind in FLOW_NEWS}
-        for record in records:
-            flow, before = record.flow, record.placement
-            reason = obstacle(flow, self.ledger, self.fabric.outage.nodes)
-            if after := None if reason else repair.reconsider(self.ledger, record, lost):
-                self.lifecycle.place(record)
-            else:
-                self.lifecycle.end(
-                    record, "failed", reason or "no instances and links with room for it are within reach"
-                )
-            if after != before and not record.ended:
-                kind = "flows_unserved" if not after else "flows_rerouted" if before else "flows_restored"
-                news[kind].append(flow.id)
-                was_late = before is not None and not flow.is_met_by(before.delay_ms)
-                if after and not flow.is_met_by(after.delay_ms) and not was_late:
-                    news["flows_late"].append(flow.id)
-        self.lifecycle.follow_ledger()
-        for kind, flow_ids in news.items():
-            self.event_log.tell_of_flows(kind, flow_ids)
+    def _numbers_in_use(self) -> set[int]:
+        return {record.number for record in self.flows.values()}.union(self.rollout.leaving)
+
+    def _end_of_slot(self, now: float) -> float:
+        # The default slot is short for the user's sake, so only one that the user chose is in the scenario's time.
+        slot_s = self.setup.slot_s * (self.setup.dilation if "slot_s" in self.setup.options else 1)
+        return math.ceil(now / slot_s) * slot_s if slot_s > 1e-6 else now

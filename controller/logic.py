@@ -48,7 +48,9 @@ class Controller:
                 self.coordinator.setup = setup
                 self.store.put(setup)
             return
-        bookkeeping = replace(self._bookkeeping, plan_algorithm=None, outage=Outage(), silent_links=())
+        bookkeeping = replace(
+            self._bookkeeping, plan_algorithm=None, outage=Outage(), silent_links=(), drained=frozenset(), bars=[]
+        )
         coordinator = Coordinator(setup, Saved(setup, bookkeeping), self.store, self._probe_interval_s)
         self.store.clear()
         self.store.put(setup)
@@ -114,8 +116,7 @@ class Controller:
         """The state is saved before the messages are returned, so no switch is ever ahead of the state file."""
         messages = self.coordinator.step(now) if self.coordinator else []
         self.revision += self.store.commit()
-        if self.coordinator and self.coordinator.processes.changed:
-            self.coordinator.processes.changed = False
+        if self.coordinator and self.coordinator.processes.take_news(now):
             self.instances_revision += 1
         return messages
 

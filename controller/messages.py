@@ -40,13 +40,16 @@ class Decide:
     outage: Outage
     changes: Bookings
     flows: tuple[Flow, ...]
+    barred: frozenset[str] = frozenset()  # nodes that take no new work
+    pinned: frozenset[str] = frozenset()  # flows that must not move
 
 
 @dataclass(frozen=True, slots=True)
 class Decision:
     """With an `error` the algorithm itself failed."""
 
-    placements: Mapping[str, Placement] = field(default_factory=dict)
+    admitted: Mapping[str, Placement] = field(default_factory=dict)
+    moved: Mapping[str, Placement] = field(default_factory=dict)
     rejections: Mapping[str, str] = field(default_factory=dict)
     error: str | None = None
     has_no_copy: bool = False  # its process is new, so it must be asked again, with a setup

@@ -1,4 +1,4 @@
-"""`cluspr status` and `cluspr flows`: the commands that talk to a running controller."""
+"""`cluspr status`, `drain` and `flows`: the commands that talk to a running controller."""
 
 import json
 import os
@@ -43,17 +43,50 @@ def status(controller: Url = None, as_json: AsJson = False) -> None:
         network = client.network()
         late = [flow["id"] for flow in client.flows()["flows"] if flow["path"] and not flow["met"]]
         down = [node["id"] for node in network["nodes"] if not node["up"]]
+        drained = [node["id"] for node in network["nodes"] if node["drained"]]
+        busy = [instance["id"] for instance in client.instances()["instances"] if instance["overload"]]
         cut = [f"{link['a']} - {link['b']}" for link in network["links"] if not link["up"]]
         rows += [
             ("Algorithm", f"{network['algorithm']}, slots of {network['slot_s']:g} s"),
             ("Switches", f"{switches['connected']} of {switches['expected']} connected{_some('down', down)}"),
             ("Links", f"{len(network['links']) - len(cut)} of {len(network['links'])} up{_some('down', cut)}"),
             ("Flows", _counts(health["flows"]) + _some("over their bound", late)),
-            ("Instances", _counts(health["instances"])),
+            ("Instances", _counts(health["instances"]) + _some("overloaded", busy) + _some("drained", drained)),
         ]
         for event in client.events()["events"][-_RECENT_EVENTS:]:
             rows.append((f"{datetime.fromtimestamp(event['time']):%H:%M:%S}", event["message"]))
     _print_table(rows)
+
+
+@commands.command()
+def drain(
+    node: Annotated[str, typer.Argument(help="By its id, or its switch's or host's name (s7, h7).")],
+    undo: Annotated[bool, typer.Option("--undo", help="Let the node host NFs again.")] = False,
+    wait: Wait = 300,
+    controller: Url = None,
+    as_json: AsJson = False,
+) -> None:
+    """Empty a node for maintenance: move every flow off its NFs without losing a packet. It goes on forwarding."""
+    client = _client(controller)
+    node = _node_ids(client).get(node, node)
+    answer = client.undrain(node) if undo else client.drain(node, wait_s=wait)
+    remaining = answer["instances"] if answer["drained"] else []
+    if as_json:
+        print(json.dumps(answer, indent=2))
+    elif remaining:
+        _print_table([(flow["id"], f"cannot leave: {flow['reason']}") for flow in answer["stuck"]])
+        _print_table([(flow_id, "is moving") for flow_id in answer["moving"]])
+    else:
+        print(
+            _plain(
+                f"{node} is empty, and takes no NFs until --undo." if answer["drained"] else f"{node} takes NFs again."
+            )
+        )
+    if answer["stuck"] or (remaining and wait):
+        advice = "Its flows stay served and leave when they can; --undo stops that"
+        raise ClusprError(_plain(f"{node} is not empty{_some('still running', remaining)}. {advice}."))
+    if not undo and not answer["drained"]:
+        raise ClusprError(_plain(f"the drain of {node} was undone before it finished"))
 
 
 @flows.command("add")
@@ -77,8 +110,7 @@ def add_flow(
     from hashlib import sha256
 
     client = _client(controller)
-    nodes = client.network()["nodes"]
-    names = {f"{kind}{node['dpid']}": node["id"] for node in nodes for kind in "sh"} | {n["id"]: n["id"] for n in nodes}
+    names = _node_ids(client)
     match = {"protocol": protocol.lower(), "src_ip": src_ip, "dst_ip": dst_ip}
     request = {
         "src": names.get(src, src),
@@ -167,6 +199,20 @@ def _client(url: str | None) -> "Client":
     return Client(url or DEFAULT_URL, os.environ.get("CLUSPR_TOKEN"))
 
 
+def _node_ids(client: "Client") -> dict[str, str]:
+    """By each name that a node goes by."""
+    nodes = client.network()["nodes"]
+    return {f"{kind}{node['dpid']}": node["id"] for node in nodes for kind in "sh"} | {n["id"]: n["id"] for n in nodes}
+
+
+def _warning(flow: dict[str, Any]) -> str:
+    if flow["overloaded"] and flow["offered_mbps"] is not None:
+        return f"sends {flow['offered_mbps']:.3g} Mbit/s, which overloads {', '.join(flow['overloaded'])}"
+    if flow["overloaded"]:
+        return f"shares overloaded {', '.join(flow['overloaded'])}"
+    return "moving" if flow["moving"] else ""
+
+
 def _require_active(answered: Sequence[dict[str, Any]], wait_s: float) -> None:
     unwell = [flow for flow in answered if flow["state"] != "active" and (wait_s or flow["state"] != "pending")]
     if unwell:
@@ -208,6 +254,8 @@ def _print_flow(flow: dict[str, Any]) -> None:
         measured = "" if flow["measured_delay_ms"] is None else f", {_ms(flow['measured_delay_ms'])} measured"
         rows.append(("Path", " > ".join(flow["path"])))
         rows.append(("Delay", f"{_ms(flow['delay_ms'])} planned{measured}; {bound}{'' if flow['met'] else ', missed'}"))
+    if notes := [note for note in (_warning(flow), "pinned to its instances" if flow["pinned"] else "") if note]:
+        rows.append(("Note", "; ".join(notes)))
     _print_table(rows)
 
 
@@ -219,7 +267,7 @@ def _print_flows(answer: dict[str, Any], as_json: bool) -> None:
     for flow in answer["flows"]:
         delays = _ms(flow["delay_ms"]), _ms(flow["measured_delay_ms"]), _ms(flow["max_delay_ms"])
         chain = " > ".join(flow["instances"] or flow["chain"]) or "-"
-        note = flow["reason"] or ("" if flow["met"] else "over its bound")
+        note = flow["reason"] or _warning(flow) or ("" if flow["met"] else "over its bound")
         rows.append((flow["id"], flow["state"], _traffic(flow["match"]), *delays, chain, note))
     _print_table(rows)
 

@@ -35,13 +35,22 @@ class Flow(Answer):
     instances: tuple[str, ...]
     path: tuple[str, ...]
     delay_ms: float | None
-    met: bool = Field(description="Whether it has a route within its bound.")
+    met: bool = Field(description="Whether it has a route within its bound, and waits in no overloaded queue.")
+    moving: bool = Field(description="A new route is being made ready. The one shown carries it until then.")
+    pinned: bool = Field(description="An NF cannot hand its state over, so it moves only if an instance is lost.")
+    overloaded: list[str] = Field(description="Those of its instances that are offered more than they can serve.")
+    offered_mbps: float | None = Field(description="What it sends, if that exceeds its rate and overloads an instance.")
     measured_delay_ms: float | None
     rules: int = Field(description="How many rules it takes, over all switches.")
 
     @classmethod
     def of(cls, record: FlowRecord, coordinator: Coordinator) -> "Flow":
-        flow, placement = record.flow, record.placement
+        flow, placement, overloads = record.flow, record.route, coordinator.overloads.along(record)
+        offered_mbps = max(
+            (each.culprits[flow.id] for each in overloads.values() if flow.id in each.culprits), default=None
+        )
+        # Queues are fair, so only the culprits wait. Where there is none, the instance is too slow for everyone.
+        queues = offered_mbps is not None or not all(each.culprits for each in overloads.values())
         return cls(
             id=flow.id,
             src=flow.src,
@@ -56,7 +65,11 @@ class Flow(Answer):
             instances=tuple(instance.id for instance in placement.instances) if placement else (),
             path=placement.path if placement else (),
             delay_ms=placement.delay_ms if placement else None,
-            met=placement is not None and flow.is_met_by(placement.delay_ms),
+            met=placement is not None and flow.is_met_by(placement.delay_ms) and not queues,
+            moving=record.origin is not None,
+            pinned=coordinator.lifecycle.why_pinned(record) is not None,
+            overloaded=list(overloads),
+            offered_mbps=offered_mbps,
             measured_delay_ms=record.measured_delay_ms,
             rules=coordinator.rollout.rule_count(record),
         )
@@ -71,6 +84,11 @@ class Removed(Answer):
     unknown: list[str]
 
 
+class Overload(Answer):
+    offered_mbps: float
+    culprits: dict[str, float] = Field(description="What each flow that exceeds its rate sends, by its id.")
+
+
 class Instance(Answer):
     id: str
     type: str
@@ -81,10 +99,13 @@ class Instance(Answer):
     rate_mbps: float
     delay_ms: float
     load_mbps: float
+    flows: dict[int, float] = Field(description="The rate that each flow has booked here, by the flow's number.")
+    overload: Overload | None
 
     @classmethod
     def of(cls, record: InstanceRecord, coordinator: Coordinator) -> "Instance":
         instance, kind = record.instance, coordinator.ledger.nf_types[record.instance.type]
+        overload = coordinator.overloads.by_number.get(record.number)
         return cls(
             id=instance.id,
             type=instance.type,
@@ -95,11 +116,13 @@ class Instance(Answer):
             rate_mbps=kind.rate_mbps,
             delay_ms=kind.delay_ms,
             load_mbps=0 if record.draining else round(coordinator.ledger.load_mbps(instance.id), 9),
+            flows=coordinator.processes.rates_mbps(record.number),
+            overload=Overload(**overload._asdict()) if overload else None,
         )
 
 
 class Instances(Answer):
-    revision: int = Field(description="Changes when a process should start or stop.")
+    revision: int = Field(description="Changes when a process should start or stop, and soon after a booked rate does.")
     instances: list[Instance]
 
 
@@ -110,6 +133,7 @@ class Node(Answer):
     memory_gb: float
     up: bool
     connected: bool = Field(description="A switch that has lost its connection counts as up for a few seconds.")
+    drained: bool
     dpid: int
     host_ip: str
 
@@ -120,7 +144,12 @@ class Link(Answer):
     delay_ms: float
     capacity_mbps: float
     shared: bool
+    planned_delay_ms: float = Field(description="As `delay_ms`, until probes find that the link has lastingly changed.")
     up: bool
+
+    @classmethod
+    def of(cls, given: model.Link, working: model.Link | None) -> "Link":
+        return cls(**asdict(given), planned_delay_ms=(working or given).delay_ms, up=working is not None)
 
 
 class NFType(Answer):
@@ -150,6 +179,7 @@ class Network(Answer):
                 **asdict(node),
                 up=node.id not in fabric.outage.nodes,
                 connected=fabric.switches[node.id].connected,
+                drained=node.id in coordinator.hosts.drained,
                 dpid=fabric.wiring.dpid[node.id],
                 host_ip=fabric.wiring.host_ip(node.id),
             )
@@ -157,7 +187,7 @@ class Network(Answer):
         ]
         return cls(
             nodes=nodes,
-            links=[Link(**asdict(link), up=link.b in fabric.network.neighbours[link.a]) for link in setup.links],
+            links=[Link.of(link, fabric.network.neighbours[link.a].get(link.b)) for link in setup.links],
             nf_types=[
                 NFType(
                     **asdict(kind),
@@ -171,6 +201,26 @@ class Network(Answer):
             slot_s=setup.slot_s,
             dilation=setup.dilation,
         )
+
+
+class StuckFlow(Answer):
+    id: str
+    reason: str
+
+
+class Drain(Answer):
+    node: str
+    drained: bool = Field(description="It takes no new NF work, and its flows are moved away.")
+    instances: list[str] = Field(description="Those that still run there.")
+    moving: list[str] = Field(description="The flows that are on their way out.")
+    stuck: list[StuckFlow] = Field(description="The flows that cannot leave. They stay served, and are tried again.")
+
+    @classmethod
+    def of(cls, node: str, coordinator: Coordinator) -> "Drain":
+        drain, drained = coordinator.upkeep.drain(node), node in coordinator.hosts.drained
+        stuck = [StuckFlow(id=flow_id, reason=reason) for flow_id, reason in drain.stuck.items() if drained]
+        moving = drain.moving if drained else []
+        return cls(node=node, drained=drained, instances=drain.instances, moving=moving, stuck=stuck)
 
 
 class PlannedInstance(Answer):

@@ -7,6 +7,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from controller.api.routes import Api
+from controller.coordinator import Coordinator
 
 
 class Metrics(Collector):
@@ -38,7 +39,24 @@ class Metrics(Collector):
         yield GaugeMetricFamily("cluspr_links_down", "Links that are down, or end at a switch that is.", down)
         yield GaugeMetricFamily("cluspr_rules", "Rules that the switches should hold.", rules)
         yield _by("id", GaugeMetricFamily, "cluspr_instance_load_mbps", "Rate admitted to each instance.", loads)
-        yield _by("kind", CounterMetricFamily, "cluspr_events", "Failures and repairs.", coordinator.event_log.counts)
+        yield GaugeMetricFamily("cluspr_nodes_drained", "Nodes that take no NFs.", len(coordinator.hosts.drained))
+        yield from _overloads(coordinator)
+        yield _by(
+            "kind", CounterMetricFamily, "cluspr_events", "Failures, repairs and moves.", coordinator.event_log.counts
+        )
+
+
+def _overloads(coordinator: Coordinator) -> Iterator[Metric]:
+    offered = GaugeMetricFamily("cluspr_overload_mbps", "Rate offered to each overloaded instance.", labels=["id"])
+    culprits = GaugeMetricFamily(
+        "cluspr_overload_culprit_mbps", "Rate that a flow sends there, if over its booking.", labels=["id", "flow"]
+    )
+    for name, process in coordinator.processes.by_id.items():
+        if overload := coordinator.overloads.by_number.get(process.number):
+            offered.add_metric([name], overload.offered_mbps)
+            for flow_id, mbps in overload.culprits.items():
+                culprits.add_metric([name, flow_id], mbps)
+    yield from (offered, culprits)
 
 
 def _by(label: str, kind: type[GaugeMetricFamily | CounterMetricFamily], name: str, text: str, values: dict) -> Metric:

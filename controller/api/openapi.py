@@ -1,5 +1,6 @@
 """The API's OpenAPI 3.1 description, made from the handlers and models that serve it."""
 
+import re
 from collections.abc import Sequence
 from importlib.metadata import version
 from typing import Any, get_args
@@ -14,11 +15,12 @@ _PROBLEMS = {
     "400": "Malformed. Nothing has changed.",
     "401": "The token is missing or wrong.",
     "403": "From another origin, or to another host name.",
-    "404": "No such flow.",
+    "404": "No such flow or node.",
     "409": "At odds with what the controller holds. Nothing has changed.",
     "413": f"The body is over {MAX_BODY_BYTES} bytes.",
     "415": "The body is not application/json.",
 }
+_MAY_NOT_FIND = "get_flow", "drain", "undrain"
 
 
 def body_models(route: Route) -> tuple[Any, ...]:
@@ -60,10 +62,10 @@ def _operation(route: Route, reference: dict[Any, Any]) -> dict[str, Any]:
     annotations = route.handler.__annotations__
     fields = annotations["query"].model_json_schema()["properties"] if "query" in annotations else {}
     parameters = [{"name": name, "in": "query", "schema": schema} for name, schema in fields.items()]
-    if "flow_id" in annotations:
-        parameters.append({"name": "flow_id", "in": "path", "required": True, "schema": {"type": "string"}})
+    for name in re.findall(r"{(\w+)}", route.path):
+        parameters.append({"name": name, "in": "path", "required": True, "schema": {"type": "string"}})
     bodies = [reference[kind] for kind in body_models(route)]
-    impossible = [*([] if bodies else ["413", "415"]), *([] if route.handler.__name__ == "get_flow" else ["404"])]
+    impossible = [*([] if bodies else ["413", "415"]), *([] if route.handler.__name__ in _MAY_NOT_FIND else ["404"])]
     problems = {code: _answer(text, reference[Problem]) for code, text in _PROBLEMS.items() if code not in impossible}
     operation: dict[str, Any] = {
         "operationId": route.handler.__name__,

@@ -11,6 +11,7 @@ from cluspr import model
 from cluspr.errors import InputError, unknown
 from cluspr.wiring import MAX_SWITCHES, Wiring
 from controller.flows.admission import Request
+from controller.flows.nf_processes import Report
 from controller.messages import Setup
 from controller.steering.classifier import Classifier
 from controller.steering.program import MAX_CHAIN, MAX_PATH
@@ -235,6 +236,13 @@ class InstanceReport(Body):
     reason: Text | None = None
     overload: Overload | None = Field(None, description="Given for as long as it is offered more than it can serve.")
     unmovable_flows: Annotated[list[int], _list(MAX_NUMBER)] = Field([], description="Their state cannot be saved.")
+
+    def report(self) -> Report:
+        offered_mbps, culprits = (self.overload.offered_mbps, self.overload.culprits) if self.overload else (None, [])
+        offers = [(each.flow, each.offered_mbps) for each in culprits]
+        return Report(
+            self.number, self.attempt, self.state == "ready", self.reason, offered_mbps, offers, self.unmovable_flows
+        )
 
 
 class InstanceReports(Body):

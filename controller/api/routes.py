@@ -10,7 +10,6 @@ from typing import Any, TypeVar, get_args
 from cluspr.errors import InputError, unknown
 from controller.api import answers, requests
 from controller.coordinator import Coordinator
-from controller.flows.nf_processes import Report
 from controller.service import Service
 from controller.state.records import ConflictError, FlowRecord, FlowState, InstanceState
 
@@ -18,7 +17,7 @@ Handler = TypeVar("Handler", bound=Callable[..., Any])
 
 
 class NotFoundError(InputError):
-    """The request names a flow that the controller does not have."""
+    """The request names a flow or a node that the controller does not have."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -127,12 +126,13 @@ class Api:
         else:
             wanted = [flow.request(f"flows[{index}].", wiring, nf_types) for index, flow in enumerate(body.flows)]
             plan = body.plan.plan() if body.plan else None
-        coordinator.add_flows(wanted, plan, time.monotonic())
-        records = [coordinator.flows[flow.id] for flow, _ in wanted]
+        records = coordinator.add_flows(wanted, plan, time.monotonic())
         self.service.acknowledge()
 
         def listed(record: FlowRecord) -> bool:
-            return self.service.logic.coordinator is coordinator and coordinator.flows.get(record.flow.id) is record
+            return self.service.logic.coordinator is coordinator and (
+                record.ended or coordinator.flows.get(record.flow.id) is record
+            )
 
         self.service.wait_for(
             lambda: not any(each.state == "pending" and listed(each) for each in records), query.wait_s
@@ -165,6 +165,16 @@ class Api:
         """Remove several flows, and wait until their rules are gone."""
         return self._remove(body.ids, query.wait_s)
 
+    @_route("PUT", "drains/{node}")
+    def drain(self, node: str, query: requests.Wait) -> answers.Drain:
+        """Move every flow off a node's instances, and wait until all that can leave have left."""
+        return self._set_drained(node, True, query.wait_s)
+
+    @_route("DELETE", "drains/{node}")
+    def undrain(self, node: str) -> answers.Drain:
+        """Let a drained node host NFs again."""
+        return self._set_drained(node, False, 0)
+
     @_route("GET", "plan")
     def get_plan(self) -> answers.PresentPlan:
         """The present instances and routes, as a plan."""
@@ -186,8 +196,7 @@ class Api:
     @_route("PUT", "instances/status")
     def report_instances(self, body: requests.InstanceReports) -> answers.Done:
         """The testbed's whole list of processes that are ready or have failed."""
-        reports = [Report(each.number, each.attempt, each.state == "ready", each.reason) for each in body.instances]
-        self._coordinator.take_reports(reports, time.monotonic())
+        self._coordinator.take_reports([each.report() for each in body.instances], time.monotonic())
         self.service.step()
         return answers.Done()
 
@@ -200,11 +209,25 @@ class Api:
 
     @_route("GET", "events")
     def list_events(self, query: requests.After) -> answers.Events:
-        """The last thousand failures and repairs."""
+        """The last thousand failures, repairs and moves."""
         coordinator = self.service.logic.coordinator
         return answers.Events(
             events=[each for each in coordinator.event_log.events if each.number > query.after] if coordinator else []
         )
+
+    def _set_drained(self, node: str, drained: bool, wait_s: float) -> answers.Drain:
+        coordinator = self._coordinator
+        if node not in coordinator.fabric.wiring.dpid:
+            raise NotFoundError(unknown("node", node[:500], coordinator.fabric.wiring.dpid))
+        coordinator.set_drained(node, drained)
+        self.service.acknowledge()
+
+        def over() -> bool:
+            undone = self.service.logic.coordinator is not coordinator or node not in coordinator.hosts.drained
+            return undone or coordinator.upkeep.drain(node).settled
+
+        self.service.wait_for(over, wait_s)
+        return answers.Drain.of(node, coordinator)
 
     def _remove(self, flow_ids: Sequence[str], wait_s: float) -> answers.Removed:
         coordinator = self.service.logic.coordinator

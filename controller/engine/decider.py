@@ -44,19 +44,22 @@ class Decider:
 
     def decide(self, question: Decide) -> Decision:
         if setup := question.setup:
-            self._intact, self._outage = Network(setup.nodes, setup.links), Outage()
+            self._intact = self._working = Network(setup.nodes, setup.links)
+            self._outage = Outage()
             self._ledger = Ledger(self._intact, setup.nf_types)
             self._engine = Engine(self._ledger, live_algorithm(setup.algorithm, setup.options))
         if self._engine is None:
             return Decision(has_no_copy=True)
         if question.outage != self._outage:
-            self._outage = question.outage
-            self._ledger.use(working_network(self._intact, question.outage))
+            self._outage, self._working = question.outage, working_network(self._intact, question.outage)
+        self._ledger.use(self._working, question.barred)
+        self._ledger.pinned = question.pinned
         self._ledger.enter(question.changes)
         self._ledger.changed.clear()  # nothing copies the copy
         decisions = self._engine.decide(question.flows)
         return Decision(
             {route.id: self._ledger.placement(route.id) for route in decisions.admitted},
+            {route.id: self._ledger.placement(route.id) for route in decisions.moved},
             {rejection.id: str(rejection.reason) for rejection in decisions.rejected},
         )
 

@@ -6,7 +6,7 @@ from cluspr.algorithms.common.admission import obstacle
 from cluspr.errors import CapacityError, InputError, unknown
 from cluspr.model import Flow, Instance, Plan
 from controller.flows.ledger import Booking, Ledger, Placement
-from controller.flows.repair import shortest_path, works
+from controller.flows.rerouting import shortest_path, works
 from controller.state.records import ConflictError, FlowRecord
 from controller.steering.classifier import Claims, Classifier
 
@@ -16,7 +16,7 @@ Request = tuple[Flow, Classifier]
 def new_requests(requests: Sequence[Request], held: Mapping[str, FlowRecord], claims: Claims) -> list[Request]:
     """Those that do not repeat an earlier one. Raises ConflictError if any clashes with another flow."""
     fresh: dict[str, Request] = {}
-    batch = Claims()
+    batch = Claims(claims.rewriters)
     for request in requests:
         flow, classifier = request
         record = held.get(flow.id)
@@ -55,6 +55,8 @@ def book_plan(plan: Plan, flows: Sequence[Flow], ledger: Ledger, down: Collectio
                     raise CapacityError(reason)
                 if not works(network, path):
                     raise CapacityError("its path crosses a link or a switch that is down")
+                if drained := [each for each in chain if each.node in network.barred]:
+                    raise CapacityError(f"{drained[0].id} is on {drained[0].node}, which is drained")
             except (CapacityError, InputError) as error:
                 kind = ConflictError if isinstance(error, CapacityError) else InputError
                 raise kind(f"plan.flows[{index}]: {error}") from None

@@ -1,6 +1,7 @@
 """The capacity that placed flows hold. The engine's process keeps a copy."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,6 +9,8 @@ from cluspr.allocation import Allocation
 from cluspr.errors import CapacityError, InputError
 from cluspr.model import Flow, Instance, NFType
 from cluspr.network import Network
+
+_VARIANTS_KEPT = 8
 
 
 @dataclass(frozen=True, slots=True)
@@ -18,8 +21,15 @@ class Placement:
 
 
 class Booking(NamedTuple):
+    """`left` are the instances that a moving flow comes from. They keep their cores while packets may come."""
+
     flow: Flow
     placement: Placement
+    left: tuple[Instance, ...] = ()
+
+    @classmethod
+    def of_move(cls, flow: Flow, origin: Placement, target: Placement) -> "Booking":
+        return cls(flow, target, tuple(each for each in origin.instances if each not in target.instances))
 
 
 # By a flow's id. None releases the flow.
@@ -33,22 +43,42 @@ class Ledger(Allocation):
         super().__init__(intact, nf_types)
         self.changed: dict[str, None] = {}  # the flows that `take_changes` will give
         self._intact = self._unbroken = intact
+        self._variants = {frozenset[str](): intact}  # the working network, by the nodes that are barred on it
+        self._held: dict[str, tuple[Instance, ...]] = {}
 
-    def use(self, network: Network) -> None:
-        """Plan on this network from now on."""
-        if network is not self.network:
-            self.network = network
-            self._unbroken = Network(self._intact.nodes, self._intact.links + network.links)
+    def use(self, working: Network, barred: frozenset[str]) -> None:
+        """Plan on this network from now on, and keep new work off these nodes."""
+        if working is not self._variants[frozenset()]:
+            self.network, self._variants = working, {frozenset(): working}
+            self._unbroken = Network(self._intact.nodes, self._intact.links + working.links)
             self.update_delays()
+        if barred not in self._variants:
+            if len(self._variants) > _VARIANTS_KEPT:
+                self._variants = {frozenset(): working}
+            self._variants[barred] = working.barring(barred)
+        self.network = self._variants[barred]
+
+    @contextmanager
+    def barring(self, nodes: frozenset[str]) -> Iterator[None]:
+        usual = self.network
+        self.use(self._variants[frozenset()], nodes)
+        try:
+            yield
+        finally:
+            self.network = usual
+
+    def delay_ms(self, flow: Flow, path: Sequence[str]) -> float:
+        return self.network.path_delay_ms(path) + sum(self.nf_types[name].delay_ms for name in flow.chain)
 
     def placement(self, flow_id: str) -> Placement:
         route = self.routes[flow_id]
         return Placement(tuple(self.instances[name] for name in route.instances), route.path, route.delay_ms)
 
+    def booking(self, flow_id: str) -> Booking:
+        return Booking(self.flows[flow_id], self.placement(flow_id), self._held.get(flow_id, ()))
+
     def bookings(self, flow_ids: Iterable[str]) -> Bookings:
-        return {
-            name: Booking(self.flows[name], self.placement(name)) if name in self.flows else None for name in flow_ids
-        }
+        return {name: self.booking(name) if name in self.flows else None for name in flow_ids}
 
     def take_changes(self) -> Bookings:
         """What a copy must enter to be up to date."""
@@ -73,17 +103,26 @@ class Ledger(Allocation):
             self.network = working
         self.changed.update(dict.fromkeys(bookings))
 
+    def close_idle(self, among: Iterable[str] | None = None) -> list[Instance]:
+        held = {instance.id for left in self._held.values() for instance in left}
+        return super().close_idle(name for name in (self.instances if among is None else among) if name not in held)
+
     def _replace(self, bookings: Bookings) -> None:
         vacated: list[str] = []
         for flow_id in [each for each in bookings if each in self.routes]:
             vacated += self.finish_move(flow_id) + self.release(flow_id).instances
+            vacated += [instance.id for instance in self._held.pop(flow_id, ())]
         entering = [booking for booking in bookings.values() if booking]
-        wanted = dict.fromkeys(instance for booking in entering for instance in booking.placement.instances)
+        wanted = dict.fromkeys(
+            instance for booking in entering for instance in booking.placement.instances + booking.left
+        )
         self.close_idle(name for name in vacated if self.instances[name] not in wanted)
         for instance in wanted:
             if instance.id not in self.instances:
                 self.open(instance.type, instance.node, instance.id)
             elif (running := self.instances[instance.id]) != instance:
                 raise CapacityError(f"{instance.id} is already a {running.type} instance on {running.node}")
-        for flow, placement in entering:
+        for flow, placement, left in entering:
             self.admit(flow, [instance.id for instance in placement.instances], placement.path)
+            if left:
+                self._held[flow.id] = left

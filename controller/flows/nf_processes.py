@@ -1,18 +1,19 @@
 """The NF processes that should run, and what the testbed says of them."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from cluspr.model import Instance
 from controller.state.events import EventLog
-from controller.state.records import Bookkeeping, InstanceRecord, next_number
+from controller.state.records import Bookkeeping, FlowRecord, InstanceRecord, next_number
 from controller.state.store import Store
 
 START_TIMEOUT_S = 120
 # An instance that dies more often than this in a row, each time this soon after its start, is given up.
 RESTARTS = 3
 QUICK_DEATH_S = 5
+_RATES_NEWS_S = 0.2  # booked rates change with every flow, and each piece of news costs the testbed the whole list
 
 
 class Report(NamedTuple):
@@ -20,6 +21,9 @@ class Report(NamedTuple):
     attempt: int
     ready: bool
     reason: str | None = None
+    offered_mbps: float | None = None  # only while it is overloaded
+    culprits: Sequence[tuple[int, float]] = ()  # the numbers of the flows that exceed their rates, and what they offer
+    unmovable_flows: Sequence[int] = ()
 
 
 class NFProcesses:
@@ -30,22 +34,47 @@ class NFProcesses:
     ) -> None:
         self.records = {record.number: record for record in saved}
         self.by_id = {record.instance.id: record for record in self.records.values() if not record.draining}
-        self.changed = False  # the list of processes, since the owner last reset this
+        self.changed = False  # the list of processes, since `take_news`
         self.reported_at: float | None = None
         self._store, self._bookkeeping, self._event_log = store, bookkeeping, event_log
-        self._holds: Counter[int] = Counter()
+        self.unsaved_state: dict[int, Instance] = {}  # by a flow's number, an instance that it cannot leave
+        # By an instance's number and a flow's, the rate of each of the flow's programs that lead there.
+        self._holds: dict[int, dict[int, list[float]]] = {}
+        self._rates_changed = False
+        self._rates_due: float | None = None
         self._since: dict[int, float] = {}  # when each became ready, or else when the testbed first passed it over
 
     def is_ready(self, number: int) -> bool:
         return number in self.records and self.records[number].ready
 
-    def hold(self, numbers: Iterable[int]) -> None:
-        self._holds.update(numbers)
+    def runs(self, nf_type: str) -> bool:
+        return any(record.ready and record.instance.type == nf_type for record in self.records.values())
 
-    def release(self, numbers: Iterable[int]) -> None:
-        for number in numbers:
-            self._holds[number] -= 1
-            if not self._holds[number]:
+    def rates_mbps(self, number: int) -> dict[int, float]:
+        """What each flow that some rule leads to this instance has booked there, by the flow's number."""
+        return {flow: max(rates) for flow, rates in self._holds.get(number, {}).items()}
+
+    def take_news(self, now: float) -> bool:
+        """Returns whether the testbed should read the list again."""
+        if self._rates_changed and self._rates_due is None:
+            self._rates_due = now + _RATES_NEWS_S
+        if news := self.changed or (self._rates_due is not None and now >= self._rates_due):
+            self.changed, self._rates_changed, self._rates_due = False, False, None
+        return news
+
+    def hold(self, numbers: Iterable[int], user: FlowRecord) -> None:
+        self._rates_changed = True
+        for number, visits in Counter(numbers).items():
+            self._holds.setdefault(number, {}).setdefault(user.number, []).append(visits * user.flow.rate_mbps)
+
+    def release(self, numbers: Iterable[int], user: FlowRecord) -> None:
+        self._rates_changed = True
+        for number, visits in Counter(numbers).items():
+            users = self._holds[number]
+            users[user.number].remove(visits * user.flow.rate_mbps)
+            if not users[user.number]:
+                del users[user.number]
+            if not users:
                 del self._holds[number]
                 if number in self.records and self.records[number].draining:
                     self.stop(self.records[number])
@@ -83,10 +112,11 @@ class NFProcesses:
         """Returns the instances whose readiness has changed, and those that cannot be kept running, with the cause."""
         self.reported_at = now
         said = {(report.number, report.attempt): report for report in reports}
-        changed, hopeless = [], []
+        changed, hopeless, self.unsaved_state = [], [], {}
         for record in list(self.records.values()):
             report = said.get((record.number, record.attempt))
             ready = report is not None and report.ready
+            self.unsaved_state.update(dict.fromkeys(report.unmovable_flows if report else (), record.instance))
             lived_s = now - self._since.get(record.number, -QUICK_DEATH_S) if record.ready else 0
             if ready != record.ready:
                 self._set_ready(record, ready, now)

@@ -6,17 +6,17 @@ so its gates go in with its inner rules: a packet that comes too early is droppe
 """
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import pairwise
 
 from cluspr.errors import CapacityError
 from controller.flows.nf_processes import NFProcesses
+from controller.messages import Setup
 from controller.network.fabric import Fabric
 from controller.network.probes import Ends
 from controller.state.records import FlowRecord
 from controller.state.store import Store
-from controller.steering.classifier import has_nat
 from controller.steering.program import MAX_PATH, FlowRules, Placed, Program, compile_rules, find_stops
 from controller.steering.rules import GENERATIONS, Key
 from controller.steering.standing import route_key
@@ -35,6 +35,7 @@ Awaited = str | int
 
 @dataclass(slots=True)
 class _Retiring:
+    record: FlowRecord
     rules: FlowRules
     linger_s: float
     remove_at: float | None = None  # unset while a gate may still lead here
@@ -42,8 +43,9 @@ class _Retiring:
 
 
 class Rollout:
-    def __init__(self, fabric: Fabric, processes: NFProcesses, store: Store) -> None:
+    def __init__(self, setup: Setup, fabric: Fabric, processes: NFProcesses, store: Store) -> None:
         self._fabric, self._processes, self._store = fabric, processes, store
+        self._rewriters, self._dilation = setup.rewriters, setup.dilation
         self._live: dict[int, FlowRules] = {}
         self._staged: dict[int, FlowRules] = {}
         self._retiring: dict[int, list[_Retiring]] = {}
@@ -68,6 +70,8 @@ class Rollout:
         if record.live is not None:
             rules = self._live[record.number] = self._stage(record, record.live)
             self._fabric.install(rules.gates)
+        for program in record.retiring:
+            self._retire(record, self._stage(record, program), was_live=True)
 
     def follow(self, record: FlowRecord) -> None:
         """Aim at the flow's placement. If the standing rules already take it there, none of its own change."""
@@ -83,11 +87,13 @@ class Rollout:
 
         staged, live = self._staged.get(record.number), self._live.get(record.number)
         if staged and not serves(staged):
-            self._retire(record, self._staged.pop(record.number), was_live=False)
+            self._unstage(record)
             staged = None
         if (target := staged or (live if live and serves(live) else None)) is None:
-            program = Program(self._next_generation(record), find_stops(path, instances, network))
-            target = self._staged[record.number] = self._stage(record, program)
+            if not (target := self._revive(record, serves)):
+                program = Program(self._next_generation(record), find_stops(path, instances, network))
+                target = self._stage(record, program)
+            self._staged[record.number] = target
         transits = list(target.program.transits(network))
         self._transits[record.number] = [(node, route_key(self._fabric.wiring.dpid[stop])) for node, stop in transits]
         links = list(pairwise(path))
@@ -96,12 +102,11 @@ class Rollout:
         self._set_links(record.number, links)
 
     def withdraw(self, record: FlowRecord) -> None:
-        if staged := self._staged.pop(record.number, None):
-            self._retire(record, staged, was_live=False)
+        self._unstage(record)
         if live := self._live.pop(record.number, None):
             self._fabric.uninstall(live.gates)
             self._retire(record, live, was_live=True)
-        record.live = None
+        record.live, record.retiring = None, ()
         self._transits.pop(record.number, None)
         self._set_links(record.number, [])
 
@@ -121,9 +126,16 @@ class Rollout:
             if former := self._live.get(record.number):
                 self._retire(record, former, was_live=True)
             self._live[record.number], record.live = rules, rules.program
+            record.retiring = tuple(each for each in record.retiring if each != rules.program)
             self._fabric.install(rules.gates)
             self._store.put(record)
         return inner or self._unconfirmed(rules.gates)
+
+    def lacks(self, record: FlowRecord) -> Awaited | None:
+        """What keeps a moving flow from being served meanwhile. While its gates turn, either route will do."""
+        rules, turning = self._live[record.number], record.number not in self._staged and record.state == "active"
+        unready = (number for number in rules.program.instances if not self._processes.is_ready(number))
+        return self._unconfirmed(rules.inner if turning else rules.inner + rules.gates) or next(unready, None)
 
     def clean_up(self, now: float) -> None:
         for number, programs in list(self._retiring.items()):
@@ -137,8 +149,12 @@ class Rollout:
         return is_new and all(self._fabric.switches[node].reconciled for node, _ in rules.inner)
 
     def _is_gone(self, retiring: _Retiring, now: float) -> bool:
+        record, program, gates = retiring.record, retiring.rules.program, retiring.rules.gates
+        switches, down = self._fabric.switches, self._fabric.outage.nodes
         if retiring.remove_at is None:
-            if retiring.linger_s and self._outstanding(retiring.rules.gates):
+            # After a restart, a switch that has not been read yet may still lead the flow here.
+            turned = program not in record.retiring or all(switches[node].known or node in down for node, _ in gates)
+            if retiring.linger_s and (not turned or self._outstanding(gates)):
                 return False
             retiring.remove_at = now + retiring.linger_s
         if now < retiring.remove_at:
@@ -146,7 +162,10 @@ class Rollout:
         if not retiring.removed:
             retiring.removed = True
             self._fabric.uninstall(retiring.rules.inner)
-            self._processes.release(retiring.rules.program.instances)
+            self._processes.release(program.instances, record)
+            if program in record.retiring:
+                record.retiring = tuple(each for each in record.retiring if each != program)
+                self._store.put(record)
         return not self._outstanding(retiring.rules.inner)
 
     def _outstanding(self, rules: Iterable[Placed]) -> bool:
@@ -166,14 +185,30 @@ class Rollout:
         return None
 
     def _stage(self, record: FlowRecord, program: Program) -> FlowRules:
-        rules = compile_rules(program, record.number, record.classifier, has_nat(record.flow), self._fabric.wiring)
+        rewritten = not self._rewriters.isdisjoint(record.flow.chain)
+        rules = compile_rules(program, record.number, record.classifier, rewritten, self._fabric.wiring)
         self._fabric.install(rules.inner)
-        self._processes.hold(program.instances)
+        self._processes.hold(program.instances, record)
         return rules
 
+    def _unstage(self, record: FlowRecord) -> None:
+        if staged := self._staged.pop(record.number, None):
+            self._retire(record, staged, was_live=staged.program in record.retiring)
+
     def _retire(self, record: FlowRecord, rules: FlowRules, was_live: bool) -> None:
-        linger_s = LINGER_S + (record.home.delay_ms / 500 if record.home else 0) if was_live else 0
-        self._retiring.setdefault(record.number, []).append(_Retiring(rules, linger_s))
+        delay_ms = max((each.delay_ms for each in (record.home, record.origin, record.placement) if each), default=0)
+        linger_s = LINGER_S + 2 * delay_ms / 1000 * self._dilation if was_live else 0
+        self._retiring.setdefault(record.number, []).append(_Retiring(record, rules, linger_s))
+        if was_live and rules.program not in record.retiring:
+            record.retiring += (rules.program,)
+
+    def _revive(self, record: FlowRecord, serves: Callable[[FlowRules], bool]) -> FlowRules | None:
+        """Former rules that a gate may still lead to. Turning back to them asks nothing of a switch that refused."""
+        for each in (programs := self._retiring.get(record.number, [])):
+            if each.remove_at is None and each.rules.program in record.retiring and serves(each.rules):
+                programs.remove(each)
+                return each.rules
+        return None
 
     def _next_generation(self, record: FlowRecord) -> int:
         taken = {retiring.rules.program.generation for retiring in self._retiring.get(record.number, ())}

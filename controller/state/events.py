@@ -1,24 +1,30 @@
-"""The recent failures and repairs, for people to read."""
+"""The recent failures, repairs and moves, for people to read."""
 
 import logging
 import time
 from collections import Counter, deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from controller.network.outage import Outage
-from controller.state.records import Bookkeeping, Event
+from controller.state.records import Bookkeeping, Event, FlowRecord, NewRoute
 from controller.state.store import Store
 
-FLOW_NEWS = {
+_FLOW_NEWS = {
+    "flows_moved": "moving",
     "flows_rerouted": "re-routed",
     "flows_restored": "served again",
     "flows_late": "now over the delay bound",
     "flows_unserved": "cannot be served",
 }
+_ROUTE_NEWS = "flows_moved", "flows_rerouted", "flows_restored"
 _KEPT = 1000
 _NAMED = 5
 
 _log = logging.getLogger("controller")
+
+
+def some_of(names: Sequence[str]) -> str:
+    return ", ".join(names[:_NAMED]) + (f" and {len(names) - _NAMED} more" if len(names) > _NAMED else "")
 
 
 class EventLog:
@@ -27,9 +33,9 @@ class EventLog:
         self.counts: Counter[str] = Counter()
         self._store, self._bookkeeping = store, bookkeeping
 
-    def tell(self, kind: str, message: str, flows: Sequence[str] = ()) -> None:
+    def tell(self, kind: str, message: str, flows: Sequence[str] = (), routes: Iterable[NewRoute] = ()) -> None:
         self._bookkeeping.last_event += 1
-        self.events.append(Event(self._bookkeeping.last_event, time.time(), kind, message, tuple(flows)))
+        self.events.append(Event(self._bookkeeping.last_event, time.time(), kind, message, tuple(flows), tuple(routes)))
         self.counts[kind] += 1
         self._store.put(self.events[-1])
         self._store.put(self._bookkeeping)
@@ -37,10 +43,13 @@ class EventLog:
             self._store.drop(self.events.popleft())
         _log.info("%s", message if message.isprintable() else ascii(message))
 
-    def tell_of_flows(self, kind: str, flows: Sequence[str]) -> None:
-        if flows:
-            more = f" and {len(flows) - _NAMED} more" if len(flows) > _NAMED else ""
-            self.tell(kind, f"{FLOW_NEWS[kind]}: {', '.join(flows[:_NAMED])}{more}", flows)
+    def tell_of_flows(self, news: Mapping[str, Sequence[FlowRecord]]) -> None:
+        """One event for each kind of news that some flow has."""
+        for kind, words in _FLOW_NEWS.items():
+            if flows := [record.flow.id for record in news.get(kind, ())]:
+                placed = [(r.flow.id, r.placement) for r in news[kind] if r.placement and kind in _ROUTE_NEWS]
+                routes = (NewRoute(name, each.instances, each.path, each.delay_ms) for name, each in placed)
+                self.tell(kind, f"{words}: {some_of(flows)}", flows, routes)
 
     def tell_of_outage(self, before: Outage, after: Outage) -> None:
         for node in sorted(after.nodes - before.nodes):

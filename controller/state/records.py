@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from cluspr.errors import CapacityError, InputError
-from cluspr.model import Flow, Instance
+from cluspr.model import TOLERANCE, Flow, Instance
 from controller.flows.ledger import Placement
 from controller.messages import Setup
 from controller.network.outage import Outage
@@ -27,7 +27,7 @@ class ConflictError(InputError):
 
 @dataclass(slots=True)
 class FlowRecord:
-    """`home` is where the flow was first placed, and `placement` where it is now, which failures may change.
+    """The owner of a flow's placement. The ledger only adds up what the placements take.
 
     Its gates lead into the `live` program, which lags behind `placement` until the new rules are confirmed.
     """
@@ -38,17 +38,37 @@ class FlowRecord:
     state: FlowState = "pending"
     reason: str | None = None
     placement: Placement | None = None
-    home: Placement | None = None
-    pinned: bool = False  # home is off the shortest paths, by someone's choice
+    home: Placement | None = None  # where a plan or the algorithm last put it; failures and drains take it elsewhere
+    keeps_path: bool = False  # home is off the shortest paths, by their choice
+    origin: Placement | None = None  # during a move, the route that carries it until both ends have turned
+    left: tuple[Instance, ...] = ()  # the instances that it is moving away from
+    planned: bool = False  # it came with a plan, so the algorithm has no say
+    failed_on: dict[str, str] = field(default_factory=dict)  # the nodes where its first NFs did not start, and why
+    insists: bool = False  # it fits nowhere but on barred nodes
     was_active: bool = False
     live: Program | None = None
+    retiring: tuple[Program, ...] = ()  # former programs, which packets may still be following
     generation: int = 0  # the next one to use
     measured_delay_ms: float | None = None
 
     @property
     def ended(self) -> bool:
-        """Such a flow holds nothing. It is listed until it is removed."""
+        """Such a flow holds nothing. It is only listed, for a while."""
         return self.state in ("rejected", "failed")
+
+    @property
+    def route(self) -> Placement | None:
+        """What its packets take."""
+        return self.origin or self.placement
+
+    @property
+    def in_transit(self) -> bool:
+        return bool(self.origin or self.retiring) or self.state != "active"
+
+    @property
+    def tolerated_ms(self) -> float:
+        """Up to this delay it is within its bound, or no worse off than where it was put."""
+        return max(self.flow.max_delay_ms, self.home.delay_ms if self.home else 0) + TOLERANCE
 
 
 @dataclass(slots=True)
@@ -71,12 +91,33 @@ class InstanceRecord:
 
 
 @dataclass(frozen=True, slots=True)
+class NewRoute:
+    """What is booked for the flow `id` from the time of an event on."""
+
+    id: str
+    instances: tuple[Instance, ...]
+    path: tuple[str, ...]
+    delay_ms: float
+
+
+@dataclass(frozen=True, slots=True)
 class Event:
     number: int
     time: float
     kind: str
     message: str
     flows: tuple[str, ...] = ()
+    routes: tuple[NewRoute, ...] = ()
+
+
+@dataclass(slots=True)
+class Bar:
+    """An NF type would not run on a node. The bar is remembered after it ends, so that the next can be longer."""
+
+    node: str
+    nf_type: str
+    duration_s: float
+    in_force: bool = True
 
 
 @dataclass(slots=True)
@@ -89,6 +130,8 @@ class Bookkeeping:
     plan_algorithm: str | None = None
     outage: Outage = field(default_factory=Outage)
     silent_links: tuple[tuple[str, str], ...] = ()
+    drained: frozenset[str] = frozenset()
+    bars: list[Bar] = field(default_factory=list)
 
 
 @dataclass(slots=True)

@@ -11,9 +11,9 @@ from pydantic import TypeAdapter
 
 from cluspr.errors import ClusprError
 from controller.messages import Setup
-from controller.state.records import Bookkeeping, Event, FlowRecord, InstanceRecord, Saved
+from controller.state.records import Bar, Bookkeeping, Event, FlowRecord, InstanceRecord, Saved
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _APPLICATION_ID = int.from_bytes(b"ClPR")
 _KINDS = {Setup: "setup", Bookkeeping: "bookkeeping", FlowRecord: "flow", InstanceRecord: "instance", Event: "event"}
 _ADVICE = "Set CLUSPR_STATE to another file"
@@ -47,14 +47,15 @@ class Store:
             raise
 
     def load(self) -> Saved:
-        def read(kind: type) -> list[Any]:
+        def read(kind: type, setup: Setup | None = None) -> list[Any]:
             rows = self._db.execute("SELECT json FROM records WHERE kind = ? ORDER BY rowid", (_KINDS[kind],))
-            return [_adapter(kind).validate_python(json.loads(text)) for (text,) in rows]
+            return [_adapter(kind).validate_python(_upgraded(json.loads(text), setup)) for (text,) in rows]
 
         try:
-            setup, bookkeeping = next(iter(read(Setup)), None), next(iter(read(Bookkeeping)), Bookkeeping())
+            setup = next(iter(read(Setup)), None)
+            bookkeeping = next(iter(read(Bookkeeping, setup)), Bookkeeping())
             return Saved(setup, bookkeeping, read(FlowRecord), read(InstanceRecord), read(Event))
-        except (sqlite3.Error, ValueError) as error:
+        except (sqlite3.Error, ValueError, TypeError, AttributeError) as error:
             raise self.damaged(error) from None
 
     def damaged(self, error: Exception) -> StoreError:
@@ -133,3 +134,12 @@ class Store:
             if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
                 raise StoreError(f"another controller is using the state file {self.path}. {_ADVICE}.") from None
             raise StoreError(f"cannot use {self.path} as the state file: {error}. {_ADVICE}.") from None
+
+
+def _upgraded(record: dict[str, Any], setup: Setup | None) -> dict[str, Any]:
+    """A record of version 1 as one of today's. Its other new fields take their defaults."""
+    if "pinned" in record:
+        record["keeps_path"] = record.pop("pinned")
+    if setup and (barred := record.get("outage", {}).pop("barred", None)):  # for every NF type, and always for 30 s
+        record["bars"] = [Bar(node, kind.name, 30) for node in barred for kind in setup.nf_types]
+    return record

@@ -13,7 +13,7 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
 from cluspr.client import Client
 from cluspr.errors import ClusprError
@@ -45,6 +45,7 @@ class Rig:
         self.errors_expected = False
         self._variables = {"CLUSPR_STATE": str(directory / "state.db"), **variables}
         self._killed, self._closing = set(), threading.Event()
+        self._overloads = {}
         self._agent = threading.Thread(target=self._run_instances, daemon=True)
 
     def __enter__(self):
@@ -117,6 +118,16 @@ class Rig:
         listed = self.client.instances()["instances"]
         self._killed |= {(each["number"], each["attempt"]) for each in listed if each["id"] == instance_id}
 
+    @contextmanager
+    def overload(self, instance_id, offered_mbps):
+        """`offered_mbps` is by the number of each flow that exceeds its rate."""
+        culprits = [{"flow": number, "offered_mbps": mbps} for number, mbps in offered_mbps.items()]
+        self._overloads[instance_id] = {"offered_mbps": sum(offered_mbps.values()), "culprits": culprits}
+        try:
+            yield
+        finally:
+            del self._overloads[instance_id]
+
     def _start(self):
         variables = environment(CLUSPR_LISTEN=f"127.0.0.1:{self.api_port}", **self._variables)
         with self.log.open("ab") as log:
@@ -143,6 +154,7 @@ class Rig:
                 for each in wanted["instances"]:
                     state = "failed" if (each["number"], each["attempt"]) in self._killed else "ready"
                     reports.append({"number": each["number"], "attempt": each["attempt"], "state": state})
+                    reports[-1]["overload"] = self._overloads.get(each["id"])
                 if reports and (revision, reports) != reported:
                     self.client.report_instances(reports)
                     reported = revision, reports

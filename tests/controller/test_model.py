@@ -1,4 +1,4 @@
-"""Arrivals, departures, failures and restarts in any order, with messages delivered late and out of step."""
+"""Arrivals, departures, moves, failures and restarts in any order, with messages delivered late and out of step."""
 
 import os
 import tempfile
@@ -12,6 +12,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 from cluspr.check import check
 from cluspr.errors import InputError
 from cluspr.model import Link, NFType, Node, Plan, Scenario
+from tests.controller.restless import RESTLESS
 from tests.controller.world import World
 
 NF_TYPES = tuple(NFType(name, rate_mbps=4, delay_ms=delay) for name, delay in (("nat", 0), ("ids", 1), ("proxy", 0)))
@@ -43,10 +44,10 @@ def pick(choices, index):
 class Machine(RuleBasedStateMachine):
     world = None
 
-    @initialize(scenario=networks(), slot_s=st.sampled_from([0, 0.1]))
-    def start(self, scenario, slot_s):
+    @initialize(scenario=networks(), slot_s=st.sampled_from([0, 0.1]), algorithm=st.sampled_from(["icluspr", RESTLESS]))
+    def start(self, scenario, slot_s, algorithm):
         self.folder = tempfile.TemporaryDirectory(dir="/dev/shm" if os.access("/dev/shm", os.W_OK) else None)
-        self.world = World(scenario, Path(self.folder.name, "state.db"), slot_s=slot_s)
+        self.world = World(scenario, Path(self.folder.name, "state.db"), slot_s=slot_s, algorithm=algorithm)
         self.empty_tables = self.world.tables()
         self.nodes = list(self.world.wiring.dpid)
         self.acknowledged, self.departed, self.travelling = {}, [], []
@@ -125,6 +126,12 @@ class Machine(RuleBasedStateMachine):
             self.world.broken_nodes.add(record.instance.node)
         self.world.kill_instance(record.instance.id)
 
+    @rule(which=PICK)
+    def drain_or_undo(self, which):
+        node, coordinator = pick(self.world.wiring.nf_nodes, which), self.world.coordinator
+        coordinator.set_drained(node, node not in coordinator.hosts.drained)
+        self.world.step()
+
     @rule()
     def restart(self):
         self.world.restart()
@@ -192,8 +199,10 @@ class Machine(RuleBasedStateMachine):
         for node in sorted(world.offline):
             world.reconnect(node)
         world.broken_nodes.clear()
+        for node in world.coordinator.hosts.drained:
+            world.coordinator.set_drained(node, False)
         world.wait(2.5)
-        while world.coordinator.fabric.outage.barred:
+        while any(bar.in_force for bar in world.coordinator.bookkeeping.bars):
             world.now += 10
             world.wait(0.2)
         assert world.coordinator.fabric.ready and world.coordinator.fabric.network.links == world.scenario.links

@@ -9,21 +9,25 @@ from controller.messages import Decide, Setup
 from controller.network.messages import Disconnect, ReadTable, SendProbes
 from controller.state.store import Store
 from controller.steering.standing import PROBE_OUT
+from tests.controller.networks import planned
 from tests.controller.tables import DataPlane, Packet
 
 
 class World:
-    def __init__(self, scenario, state=None, probe_interval_s=1.0, slot_s=0, algorithm="icluspr"):
+    def __init__(self, scenario, state=None, probe_interval_s=1.0, slot_s=0, algorithm="icluspr", **traits):
         self.scenario, self.now, self.mail, self.changes = scenario, 1000.0, [], 0
         self.wiring = Wiring(scenario.nodes, scenario.links)
         self.plane = DataPlane(self.wiring)
         self.dark, self.offline = set(), set()  # links without carrier, and switches without a connection
-        self.broken_nodes = set()  # no NF starts there
+        self.broken_nodes, self.broken_types = set(), set()  # no such NF starts
+        self.report_extras = {}
         self.refuses = lambda node, rule: False
         self.state, self._probe_interval_s = state, probe_interval_s
         self._started, self._crashed = {}, set()
         self._boot()
-        self.logic.set_network(Setup(scenario.nodes, scenario.links, scenario.nf_types, algorithm, {}, slot_s), True, 0)
+        self.logic.set_network(
+            Setup(scenario.nodes, scenario.links, scenario.nf_types, algorithm, {}, slot_s, **traits), True, 0
+        )
         self._connect_all()
         self.settle()
 
@@ -35,6 +39,14 @@ class World:
         wanted = [FlowRequest(**each).request("", self.wiring, self.coordinator.ledger.nf_types) for each in requests]
         self.coordinator.add_flows(wanted, Plan(**plan).plan() if plan else None, self.now)
         self.step()
+
+    def serve(self, *arguments, **changes):
+        """Add a flow with a plan, as `planned` makes them."""
+        flow, plan = planned(*arguments, **changes)
+        self.add(flow, plan=plan)
+        self.settle()
+        self.assert_served(flow["id"])
+        return self.coordinator.flows[flow["id"]]
 
     def remove(self, *flow_ids):
         self.coordinator.remove_flows(flow_ids)
@@ -101,13 +113,17 @@ class World:
         listed = {
             (record.number, record.attempt): record.instance for record in self.coordinator.processes.records.values()
         }
-        self._crashed |= {key for key in listed.keys() - self._started if listed[key].node in self.broken_nodes}
+        self._crashed |= {
+            key
+            for key in listed.keys() - self._started
+            if listed[key].node in self.broken_nodes or listed[key].type in self.broken_types
+        }
         self._started = listed
         self.plane.processes = {key[0]: instance for key, instance in listed.items() if key not in self._crashed}
         self._report()
 
     def reports(self):
-        return [Report(*key, key not in self._crashed) for key in self._started]
+        return [Report(*key, key not in self._crashed, **self.report_extras) for key in self._started]
 
     def settle(self):
         """Until nothing more happens without the clock."""
@@ -156,10 +172,15 @@ class World:
         """Its packets take its planned path through its own instances, and replies come back through them."""
         record = self.coordinator.flows[flow_id]
         assert record.state == "active", record.reason
-        packet, stages = self.send(flow_id), [(each, at) for at, each in enumerate(record.placement.instances)]
-        assert (packet.fate, tuple(packet.path), packet.seen_by) == ("delivered", record.placement.path, stages)
+        # While it moves, each direction may take either route.
+        routes = {each.path: [] for each in (record.route, record.placement)}
+        for each in record.route, record.placement:
+            routes[each.path].append([(instance, at) for at, instance in enumerate(each.instances)])
+        packet = self.send(flow_id)
+        assert packet.fate == "delivered" and packet.seen_by in routes[tuple(packet.path)]
         reply = self.plane.carry(packet.answer())
-        assert (reply.fate, reply.node, reply.seen_by) == ("delivered", record.flow.src, stages[::-1])
+        assert (reply.fate, reply.node) == ("delivered", record.flow.src)
+        assert any(reply.seen_by[::-1] in stages for stages in routes.values())
         assert reply.fields["ipv4_dst"] == self.packet(record).fields["ipv4_src"]
 
     def _boot(self):

@@ -5,6 +5,7 @@ import re
 import socket
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from functools import partial
 from http.client import HTTPConnection
 
 import jsonschema
@@ -229,7 +230,7 @@ def test_answers_fit_the_openapi_description(rig):
             if "requestBody" in operation:
                 validate(bodies[operation["operationId"]], operation["requestBody"])
             status, answer = ask(
-                rig, method.upper(), path.replace("{flow_id}", "f"), bodies.pop(operation["operationId"], None)
+                rig, method.upper(), path.format(flow_id="f", node="spur"), bodies.pop(operation["operationId"], None)
             )
             assert status == 200, answer
             validate(answer, operation["responses"]["200"])
@@ -250,11 +251,62 @@ def metric(rig, name, **labels):
     return next(each.value for each in samples if (each.name, each.labels) == (name, labels))
 
 
-def test_the_commands(rig, tmp_path):
-    def run(*arguments):
-        runner = CliRunner(env={"CLUSPR_CONTROLLER": rig.url, "CLUSPR_TOKEN": None})
-        return runner.invoke(build(), list(map(str, arguments)), catch_exceptions=False).stdout
+def test_an_overload_is_reported_with_its_culprit(rig):
+    rig.client.add_flows([request("flood")], wait_s=PATIENCE_S)
+    first, flood = rig.client.flows()["flows"]
+    with rig.overload("firewall-0", {flood["number"]: 20}):
+        until(lambda: rig.client.flow("flood")["overloaded"])
+        shown = [(each["met"], each["overloaded"], each["offered_mbps"]) for each in rig.client.flows()["flows"]]
+        assert shown == [(True, ["firewall-0"], None), (False, ["firewall-0"], 20)]
+        (instance,) = rig.client.instances()["instances"]
+        assert [instance["flows"][str(each["number"])] for each in (first, flood)] == [0.5, 0.5]
+        assert instance["overload"]["culprits"] == {"flood": 20}
+        assert metric(rig, "cluspr_overload_culprit_mbps", id="firewall-0", flow="flood") == 20
+        assert "sends 20 Mbit/s, which overloads firewall-0" in command(rig, "flows", "list")
+    until(lambda: rig.client.flow("flood")["met"])
+    told = [(event["kind"], event["flows"]) for event in rig.client.events()["events"][-2:]]
+    assert told == [("instance_overloaded", ["flood"]), ("instance_relieved", [])]
 
+
+def test_the_testbed_hears_of_a_new_booking_on_a_running_instance(rig):
+    revision = rig.client.instances()["revision"]
+    (flow,) = rig.client.add_flows([request(chain=["firewall"] * 2, rate_mbps=2)], wait_s=PATIENCE_S)["flows"]
+    answer = rig.client.instances(after=revision, wait_s=PATIENCE_S)
+    assert answer["revision"] != revision and answer["instances"][0]["flows"][str(flow["number"])] == 4
+
+
+def test_the_drain_command(rig):
+    kinds = [{"name": "firewall"}, {"name": "ids", "movable": False, "rewrites_source": True}]
+    network = rig.client.set_network(NETWORK | {"nf_types": kinds}, replace=True, dilation=2)
+    assert [(each["movable"], each["rewrites_source"]) for each in network["nf_types"]] == [
+        (True, False),
+        (False, True),
+    ]
+    for name, instance, port in ("free", "firewall@n", 5000), ("fixed", "ids@n", 5001):
+        flow, plan = planned(name, instance, "a w n e z", port)
+        rig.client.add_flows([flow], plan=plan, wait_s=PATIENCE_S)
+    with pytest.raises(InputError, match="unknown node 'spurr'"):
+        command(rig, "drain", "spurr")
+    with pytest.raises(ClusprError, match="n is not empty; still running: ids@n"):
+        command(rig, "drain", "n")
+    assert [(each["id"], "pinned" in each["reason"]) for each in rig.client.drain("n")["stuck"]] == [("fixed", True)]
+    assert [(each["state"], each["path"][2]) for each in rig.client.flows()["flows"]] == [
+        ("active", "s"),
+        ("active", "n"),
+    ]
+    rig.client.remove_flows(["fixed"])
+    assert command(rig, "drain", "s6").startswith("n is empty") and "drained: n" in command(rig, "status")
+    assert [each["node"] for each in rig.client.instances()["instances"]] == ["s"]
+    assert command(rig, "drain", "n", "--undo") == "n takes NFs again.\n"
+
+
+def command(rig, *arguments):
+    runner = CliRunner(env={"CLUSPR_CONTROLLER": rig.url, "CLUSPR_TOKEN": None})
+    return runner.invoke(build(), list(map(str, arguments)), catch_exceptions=False).stdout
+
+
+def test_the_commands(rig, tmp_path):
+    run = partial(command, rig)
     web = "flows", "add", "h1", "z", "nat,ids", "--protocol", "tcp", "--dst-port", 80, "--max-delay-ms", 5
     assert run(*web) == run(*web)
     assert re.search(r"active\n.*tcp 10.0.1.1 > 10.0.2.1:80.*\n.*nat-0 > ids-0\n.*a > w.*\n.*missed", run(*web))

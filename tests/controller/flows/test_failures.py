@@ -7,29 +7,15 @@ import pytest
 from cluspr.algorithms import ONLINE
 from cluspr.errors import CapacityError
 from cluspr.model import Link
-from controller.coordinator import RETRY_UNSERVED_S
+from controller.flows.hosts import FIRST_BAR_S
 from controller.flows.nf_processes import START_TIMEOUT_S
-from controller.network.fabric import BARRED_S, FIRST_CONNECT_GRACE_S, RECONNECT_GRACE_S
+from controller.flows.upkeep import REVIEW_S
+from controller.network.fabric import FIRST_CONNECT_GRACE_S, RECONNECT_GRACE_S
 from controller.network.messages import SendProbes
 from controller.state.records import ConflictError, next_number
 from controller.steering.rules import MAX_NUMBER, Table
 from tests.controller.networks import planned, request, square
 from tests.controller.world import World
-
-
-@pytest.fixture
-def world(tmp_path):
-    made = World(square(), tmp_path / "state.db")
-    yield made
-    made.store.close()
-
-
-def serve(world, *arguments, **changes):
-    flow, plan = planned(*arguments, **changes)
-    world.add(flow, plan=plan)
-    world.settle()
-    world.assert_served(flow["id"])
-    return world.coordinator.flows[flow["id"]]
 
 
 def path(record):
@@ -42,7 +28,7 @@ def flow_rules(world):
 
 @pytest.mark.parametrize("silent", [False, True])
 def test_a_cut_link_changes_only_standing_rules(world, silent):
-    record = serve(world, "f", "nat@n", "a w n e z", max_delay_ms=10)
+    record = world.serve("f", "nat@n", "a w n e z", max_delay_ms=10)
     tables, own = world.tables(), flow_rules(world)
     world.cut("n", "e", silent)
     world.wait(1.7 if silent else 0)
@@ -57,7 +43,7 @@ def test_a_cut_link_changes_only_standing_rules(world, silent):
 def test_no_packet_is_lost_while_standing_rules_change_in_any_order():
     for first in range(6):
         world = World(square())
-        serve(world, "f", "", "a w n e z")
+        world.serve("f", "", "a w n e z")
         world.cut("n", "e")
         world.settle()
         world.mend("n", "e")
@@ -72,7 +58,7 @@ def test_no_packet_is_lost_while_standing_rules_change_in_any_order():
 
 
 def test_a_chosen_route_is_taken_up_again(world):
-    record = serve(world, "f", "", "a w s e z")
+    record = world.serve("f", "", "a w s e z")
     world.cut("s", "e")
     world.settle()
     assert path(record) == "a w n e z"
@@ -85,7 +71,7 @@ def test_a_chosen_route_is_taken_up_again(world):
 def test_a_full_detour_is_passed_over():
     network = square()
     world = World(replace(network, links=(*network.links, Link("w", "e", 5, 1))))
-    record = serve(world, "f", "", "a w n e z", rate_mbps=2)
+    record = world.serve("f", "", "a w n e z", rate_mbps=2)
     world.cut("w", "n")
     world.settle()
     world.assert_served("f")
@@ -93,8 +79,8 @@ def test_a_full_detour_is_passed_over():
 
 
 def test_a_dead_switch_moves_only_the_instances_on_it_and_they_return(world):
-    tight = serve(world, "tight", "nat@n", "a w n e z", max_delay_ms=6)
-    loose = serve(world, "loose", "firewall@s ids@n", "a w s w n e z", port=5001)
+    tight = world.serve("tight", "nat@n", "a w n e z", max_delay_ms=6)
+    loose = world.serve("loose", "firewall@s ids@n", "a w s w n e z", port=5001)
     survivor = world.coordinator.processes.by_id["firewall@s"].number
     world.kill_switch("n")
     world.settle()
@@ -112,7 +98,7 @@ def test_a_dead_switch_moves_only_the_instances_on_it_and_they_return(world):
 def test_a_flow_with_no_nf_in_reach_is_dropped_until_there_is_one():
     network = square()
     world = World(replace(network, nodes=tuple(replace(n, cores=0) if n.id == "s" else n for n in network.nodes)))
-    serve(world, "f", "firewall@n", "a w n e z")
+    world.serve("f", "firewall@n", "a w n e z")
     world.kill_switch("n")
     world.settle()
     assert (world.states(), world.send("f").fate) == ({"f": "unserved"}, "no rule")
@@ -125,8 +111,8 @@ def test_a_flow_with_no_nf_in_reach_is_dropped_until_there_is_one():
 
 
 def test_an_unserved_flow_takes_the_room_that_another_leaves(world):
-    serve(world, "hog", "nat@s ids@s dpi@s proxy@s", "a w s e z", port=5001)
-    serve(world, "f", "firewall@n nat@n ids@n", "a w n e z", rate_mbps=10)
+    world.serve("hog", "nat@s ids@s dpi@s proxy@s", "a w s e z", port=5001)
+    world.serve("f", "firewall@n nat@n ids@n", "a w n e z", rate_mbps=10)
     world.kill_switch("n")
     world.wait(1)
     assert world.states() == {"hog": "active", "f": "unserved"}
@@ -136,7 +122,7 @@ def test_an_unserved_flow_takes_the_room_that_another_leaves(world):
 
 
 def test_a_lost_connection_is_not_at_once_a_lost_switch(world):
-    record = serve(world, "f", "nat@n", "a w n e z")
+    record = world.serve("f", "nat@n", "a w n e z")
     world.disconnect("n")
     world.wait(RECONNECT_GRACE_S - 0.5)
     changes = world.changes
@@ -149,7 +135,7 @@ def test_a_lost_connection_is_not_at_once_a_lost_switch(world):
 
 
 def test_a_switch_that_comes_back_empty_gets_its_rules_again(world):
-    serve(world, "f", "nat@n", "a w n e z")
+    world.serve("f", "nat@n", "a w n e z")
     tables = world.tables()
     world.disconnect("w")
     world.plane.tables["w"].clear()
@@ -172,7 +158,7 @@ def test_a_switch_that_hangs_is_disconnected(world):
 
 
 def test_a_killed_instance_is_restarted_with_no_rule_changed(world):
-    record = serve(world, "f", "nat@n", "a w n e z")
+    record = world.serve("f", "nat@n", "a w n e z")
     changes = world.changes
     for attempt in range(2, 8):
         world.wait(6)
@@ -184,20 +170,20 @@ def test_a_killed_instance_is_restarted_with_no_rule_changed(world):
 
 
 def test_an_instance_that_keeps_dying_is_placed_elsewhere(world):
-    record = serve(world, "f", "nat@n", "a w n e z", max_delay_ms=6)
+    record = world.serve("f", "nat@n", "a w n e z", max_delay_ms=6)
     world.broken_nodes.add("n")
     world.kill_instance("nat@n")
     world.settle()
     world.assert_served("f")
     assert path(record) == "a w s e z"
     world.broken_nodes.clear()
-    world.wait(BARRED_S + 1)
+    world.wait(FIRST_BAR_S + 1)
     assert path(record) == "a w n e z"
 
 
 @pytest.mark.parametrize("cause", ["could not be started", "refused one of its rules", "did not start in"])
 def test_a_failure_on_the_way_rolls_everything_back(world, cause):
-    serve(world, "old", "ids@n", "a w n e z", port=5001)
+    world.serve("old", "ids@n", "a w n e z", port=5001)
     tables, processes = world.tables(), dict(world.plane.processes)
     if cause == "could not be started":
         world.broken_nodes.add("s")
@@ -217,18 +203,18 @@ def test_a_failure_on_the_way_rolls_everything_back(world, cause):
 
 
 def test_a_flow_that_a_switch_refuses_later_is_tried_again(world):
-    serve(world, "f", "nat@n", "a w n e z")
+    world.serve("f", "nat@n", "a w n e z")
     world.refuses = lambda node, rule: node == "s" and rule.key[0] == Table.STOPS
     world.kill_switch("n")
     world.settle()
     assert world.states() == {"f": "unserved"}
     world.refuses = lambda node, rule: False
-    world.wait(RETRY_UNSERVED_S + 1)
+    world.wait(REVIEW_S + 1)
     world.assert_served("f")
 
 
 def test_a_departed_flows_last_packets_still_arrive(world):
-    packet = world.packet(serve(world, "f", "nat@n", "a w n e z"))
+    packet = world.packet(world.serve("f", "nat@n", "a w n e z"))
     world.plane.hop(packet)
     world.remove("f")
     world.wait(0.9)
@@ -239,7 +225,7 @@ def test_a_departed_flows_last_packets_still_arrive(world):
 
 @pytest.mark.parametrize("silent", [False, True])
 def test_a_restart_during_an_outage_changes_nothing(world, silent):
-    serve(world, "f", "nat@n", "a w n e z")
+    world.serve("f", "nat@n", "a w n e z")
     world.cut("n", "e", silent)
     world.kill_switch("spur")
     world.wait(2)
@@ -251,7 +237,7 @@ def test_a_restart_during_an_outage_changes_nothing(world, silent):
 
 
 def test_what_died_while_the_controller_was_away_is_found(world):
-    serve(world, "f", "nat@n", "a w n e z")
+    world.serve("f", "nat@n", "a w n e z")
     world.offline.add("n")
     world.plane.dead.add("n")
     world.restart()
@@ -280,7 +266,7 @@ def test_flows_wait_for_their_slot_and_are_decided_together():
 
 
 def test_a_slow_switch_is_not_taken_for_a_dead_link(world):
-    serve(world, "f", "", "a w n e z")
+    world.serve("f", "", "a w n e z")
     for _ in range(100):
         world.now += 0.05
         world.step()
@@ -296,7 +282,7 @@ def test_numbers_go_round_and_running_out_is_an_error():
 
 
 def test_a_link_that_returns_before_its_repair_is_confirmed(world):
-    record = serve(world, "f", "", "a w n e z")
+    record = world.serve("f", "", "a w n e z")
     world.cut("n", "e")
     world.mend("n", "e")
     assert record.state == "pending"  # the repair is still on its way, and will have to be undone

@@ -1,0 +1,154 @@
+"""Keeps placed flows well placed: repairs them after failures, empties drained nodes, and moves those made late."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from cluspr.algorithms.common.admission import obstacle
+from controller.flows import rerouting
+from controller.flows.hosts import Hosts
+from controller.flows.ledger import Ledger
+from controller.flows.lifecycle import Lifecycle
+from controller.flows.nf_processes import NFProcesses
+from controller.network.fabric import Fabric
+from controller.state.events import EventLog, some_of
+from controller.state.records import FlowRecord
+
+REVIEW_S = 10
+_REVIEW_SOON_S = 0.25
+# A flow that stays late follows a link's new delay only to a route that takes at most this share of its own.
+_WORTHWHILE = 0.8
+
+
+class Drain(NamedTuple):
+    """How far a node has been emptied."""
+
+    instances: list[str]
+    moving: list[str]
+    stuck: dict[str, str]  # why each flow cannot leave
+    settled: bool  # nothing more will leave unless something changes
+
+
+class Upkeep:
+    def __init__(
+        self,
+        ledger: Ledger,
+        lifecycle: Lifecycle,
+        processes: NFProcesses,
+        fabric: Fabric,
+        hosts: Hosts,
+        event_log: EventLog,
+    ) -> None:
+        self._ledger, self._lifecycle, self._processes = ledger, lifecycle, processes
+        self._fabric, self._hosts, self._event_log = fabric, hosts, event_log
+        self._review_at = 0.0
+        self._stuck: dict[str, str] = {}
+        self._news: defaultdict[str, list[FlowRecord]] = defaultdict(list)
+
+    def review_soon(self) -> None:
+        """There may be room now, or a node to empty."""
+        self._review_at = 0
+
+    def repair(self, lost: Mapping[str, str]) -> None:
+        """The network has changed, or these instances are given up, each for its reason."""
+        for record in self._lifecycle.placed():
+            if record.origin:
+                self._interrupt(record, lost)
+            self._mend(record, lost)
+        self._tell()
+        self.review_soon()
+
+    def review(self, now: float) -> None:
+        if not (self._hosts.lift_bars(now) | self._lifecycle.take_turned_back(now) or now >= self._review_at):
+            return
+        self._review_at = now + REVIEW_S
+        for record in self._lifecycle.unserved():
+            if record.home:
+                self._mend(record, {})
+            elif not obstacle(record.flow, self._ledger, self._fabric.outage.nodes):
+                self._lifecycle.enqueue(record, now)
+        was_stuck, self._stuck = self._stuck, {}
+        # Large flows go first, while there is most room to choose from.
+        for record in sorted(filter(self._should_move, self._lifecycle.placed()), key=lambda r: -r.flow.rate_mbps):
+            if self._lifecycle.is_settled(record):
+                self._move(record, now)
+            else:
+                self._review_at = now + _REVIEW_SOON_S
+        if stuck := [flow_id for flow_id in self._stuck if flow_id not in was_stuck]:
+            self._event_log.tell("flows_stuck", f"cannot leave a drained node: {some_of(stuck)}", stuck)
+        self._tell()
+
+    def drain(self, node: str) -> Drain:
+        processes = [each for each in self._processes.records.values() if each.instance.node == node]
+        moving, stuck, needed = [], {}, set()
+        for record in self._lifecycle.placed():
+            assert record.placement is not None
+            here = {each for each in record.placement.instances if each.node == node}
+            if here and record.flow.id in self._stuck:
+                stuck[record.flow.id] = self._stuck[record.flow.id]
+                needed |= here
+            elif here or any(each.node == node for each in record.left):
+                moving.append(record.flow.id)
+        settled = not moving and all(each.instance in needed for each in processes)
+        return Drain([each.instance.id for each in processes], moving, stuck, settled)
+
+    def _interrupt(self, record: FlowRecord, lost: Mapping[str, str]) -> None:
+        """A move goes on if both its routes are as they were. If the old one is not, it becomes a repair."""
+        origin, target, network = record.origin, record.placement, self._ledger.network
+        assert origin is not None and target is not None and record.live is not None
+        if any(each.id in lost for each in origin.instances) or record.live.path(network) != origin.path:
+            self._lifecycle.forget_origin(record)
+        elif not rerouting.stays(self._ledger, record, lost):
+            causes = [
+                f"{each.id} could not be started: {lost[each.id]}" for each in target.instances if each.id in lost
+            ]
+            self._lifecycle.turn_back(record, next(iter(causes), "the network changed"), rest=False)
+
+    def _mend(self, record: FlowRecord, lost: Mapping[str, str]) -> None:
+        flow, before, lifecycle = record.flow, record.placement, self._lifecycle
+        with self._ledger.barring(self._hosts.barred(flow)):
+            mended = flow.src not in self._fabric.outage.nodes and rerouting.mend(self._ledger, record, lost)
+        if mended:
+            lifecycle.place(record)
+        elif reason := obstacle(flow, self._ledger, self._fabric.outage.nodes):
+            lifecycle.end(record, "unserved", reason)
+        else:
+            lifecycle.end(record, "failed", "no instances and links with room for it are within reach")
+        after = record.placement
+        if before and not after and not record.ended:
+            self._news["flows_unserved"].append(record)
+        elif after and (not before or (before.instances, before.path) != (after.instances, after.path)):
+            self._news["flows_rerouted" if before else "flows_restored"].append(record)
+        if after and not flow.is_met_by(after.delay_ms) and (not before or flow.is_met_by(before.delay_ms)):
+            self._news["flows_late"].append(record)
+
+    def _is_on_drained(self, record: FlowRecord) -> bool:
+        assert record.placement is not None
+        return any(instance.node in self._hosts.drained for instance in record.placement.instances)
+
+    def _should_move(self, record: FlowRecord) -> bool:
+        assert record.placement is not None
+        return record.placement.delay_ms > record.tolerated_ms or self._is_on_drained(record)
+
+    def _move(self, record: FlowRecord, now: float) -> None:
+        flow, before, draining = record.flow, record.placement, self._is_on_drained(record)
+        assert before is not None
+        most_ms = math.inf if draining else record.tolerated_ms
+        if not set(self._fabric.network.links) <= set(self._fabric.intact.links):
+            most_ms = max(most_ms, _WORTHWHILE * before.delay_ms)
+        if not (reason := self._lifecycle.why_pinned(record) or self._lifecycle.why_resting(record, now)):
+            with self._ledger.barring(self._hosts.barred(flow)):
+                reason = rerouting.relocate(self._ledger, record, self._hosts.drained, most_ms)
+        if not reason:
+            self._lifecycle.move(record)
+            self._news["flows_moved"].append(record)
+            if flow.is_met_by(before.delay_ms) and not flow.is_met_by(self._ledger.routes[flow.id].delay_ms):
+                self._news["flows_late"].append(record)
+        elif draining:
+            self._stuck[flow.id] = reason
+
+    def _tell(self) -> None:
+        self._lifecycle.follow_ledger()
+        self._event_log.tell_of_flows(self._news)
+        self._news.clear()
