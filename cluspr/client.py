@@ -71,6 +71,9 @@ class Client:
         """Remove flows, and wait up to `wait_s` until their rules are gone. Unknown ids are listed, not refused."""
         return self._ask("POST", "removals", {"ids": list(flow_ids)}, wait_s=wait_s)
 
+    def drains(self) -> dict[str, Any]:
+        return self._ask("GET", "drains")
+
     def drain(self, node: str, *, wait_s: float = 0) -> dict[str, Any]:
         """Move every flow off a node's instances, and wait up to `wait_s` until all that can leave have left."""
         return self._ask("PUT", f"drains/{_in_path(node)}", wait_s=wait_s)

@@ -118,8 +118,9 @@ class Coordinator:
         self.fabric.assess(now)
         if self.fabric.outage != self.bookkeeping.outage:
             self._take_outage()
-        self.upkeep.review(now)
         self.lifecycle.advance()
+        if self.upkeep.review(now):
+            self.lifecycle.advance()
         if self.lifecycle.clean_up(now):
             self.upkeep.review_soon()
         return [*probes, *self.fabric.requests(now), *self._arrivals.ask(self.setup, now)]

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from cluspr.commands.inputs import Inputs, takes_inputs
 from cluspr.errors import ClusprError, InputError, unknown
 
 if TYPE_CHECKING:
@@ -135,8 +136,10 @@ def add_flow(
 
 
 @flows.command("load")
+@takes_inputs
 def load_flows(
-    scenario: Annotated[Path, typer.Argument(help="A scenario on the controller's network.")],
+    scenario: Annotated[str, typer.Argument(help="A scenario on the controller's network.")],
+    inputs: Inputs,
     plan: Annotated[Path | None, typer.Option(help="Use this plan's instances and routes.")] = None,
     first_port: Annotated[int, typer.Option(min=1, max=65535, help="The first flow's UDP port.")] = 5001,
     wait: Wait = 60,
@@ -148,7 +151,7 @@ def load_flows(
 
     requests = [
         formats.to_json(flow) | {"match": {"protocol": "udp", "dst_port": port}}
-        for port, flow in enumerate(formats.load_scenario(scenario).flows, start=first_port)
+        for port, flow in enumerate(inputs.load(scenario).flows, start=first_port)
     ]
     routes = formats.to_json(formats.load_plan(plan)) if plan else None
     answer = _client(controller).add_flows(requests, plan=routes, wait_s=wait)

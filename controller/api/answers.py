@@ -223,6 +223,10 @@ class Drain(Answer):
         return cls(node=node, drained=drained, instances=drain.instances, moving=moving, stuck=stuck)
 
 
+class Drains(Answer):
+    drains: list[Drain]
+
+
 class PlannedInstance(Answer):
     id: str
     type: str

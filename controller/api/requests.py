@@ -1,7 +1,7 @@
 """What a request may hold. These models check it, and describe it in the OpenAPI document."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from ipaddress import IPv4Network
 from typing import Annotated, Any, Literal, TypeVar
 
@@ -9,6 +9,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationErr
 
 from cluspr import model
 from cluspr.errors import InputError, unknown
+from cluspr.validation import flow_fault
 from cluspr.wiring import MAX_SWITCHES, Wiring
 from controller.flows.admission import Request
 from controller.flows.nf_processes import Report
@@ -139,19 +140,18 @@ class FlowRequest(Body):
     max_delay_ms: Amount | None = None
     arrival_s: Amount | None = Field(None, description="Ignored: a flow arrives when it is submitted.")
     duration_s: Amount | None = Field(None, description="Ignored: a flow stays until it is removed.")
+    traffic: Text | None = Field(None, description="Ignored: it says what the testbed sends.")
+    response_bytes: Amount | None = Field(None, description="Ignored, as `traffic` is.")
     match: Match | None = None
 
-    def request(self, where: str, wiring: Wiring, nf_types: Iterable[str]) -> Request:
-        for end, node in ("src", self.src), ("dst", self.dst):
-            if node not in wiring.dpid:
-                raise InputError(f"{where}{end}: {unknown('node', node, wiring.dpid)}")
-        for position, name in enumerate(self.chain):
-            if name not in nf_types:
-                raise InputError(f"{where}chain[{position}]: {unknown('NF type', name, nf_types)}")
+    def request(self, where: str, wiring: Wiring, nf_types: Collection[str]) -> Request:
+        bound_ms = math.inf if self.max_delay_ms is None else self.max_delay_ms
+        flow = model.Flow(self.id, self.src, self.dst, tuple(self.chain), self.rate_mbps, bound_ms)
+        if fault := flow_fault(flow, wiring.dpid, nf_types, MAX_CHAIN):
+            raise InputError(f"{where}{fault}")
         match = self.match or Match()
         if (match.src_port or match.dst_port) and match.protocol not in ("udp", "tcp"):
             raise InputError(f"{where}match.protocol: it must be udp or tcp when a port is given")
-        bound_ms = math.inf if self.max_delay_ms is None else self.max_delay_ms
         src_ip = match.src_ip or wiring.host_ip(self.src)
         dst_ip = match.dst_ip or wiring.destination_ip(self.src, self.dst)
         if src_ip == dst_ip == wiring.host_ip(self.src):
@@ -160,7 +160,7 @@ class FlowRequest(Body):
                 f"it reaches itself through the network at {wiring.destination_ip(self.src, self.src)}"
             )
         return (
-            model.Flow(self.id, self.src, self.dst, tuple(self.chain), self.rate_mbps, bound_ms),
+            flow,
             Classifier(match.protocol, src_ip, dst_ip, match.src_port, match.dst_port),
         )
 

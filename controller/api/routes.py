@@ -165,6 +165,14 @@ class Api:
         """Remove several flows, and wait until their rules are gone."""
         return self._remove(body.ids, query.wait_s)
 
+    @_route("GET", "drains")
+    def list_drains(self) -> answers.Drains:
+        """The drained nodes, and how far each has been emptied."""
+        coordinator = self._coordinator
+        return answers.Drains(
+            drains=[answers.Drain.of(node, coordinator) for node in sorted(coordinator.hosts.drained)]
+        )
+
     @_route("PUT", "drains/{node}")
     def drain(self, node: str, query: requests.Wait) -> answers.Drain:
         """Move every flow off a node's instances, and wait until all that can leave have left."""

@@ -16,7 +16,6 @@ from controller.state.events import EventLog, some_of
 from controller.state.records import FlowRecord
 
 REVIEW_S = 10
-_REVIEW_SOON_S = 0.25
 # A flow that stays late follows a link's new delay only to a route that takes at most this share of its own.
 _WORTHWHILE = 0.8
 
@@ -43,6 +42,7 @@ class Upkeep:
         self._ledger, self._lifecycle, self._processes = ledger, lifecycle, processes
         self._fabric, self._hosts, self._event_log = fabric, hosts, event_log
         self._review_at = 0.0
+        self._unready: list[FlowRecord] = []  # they should move as soon as they are settled
         self._stuck: dict[str, str] = {}
         self._news: defaultdict[str, list[FlowRecord]] = defaultdict(list)
 
@@ -59,10 +59,12 @@ class Upkeep:
         self._tell()
         self.review_soon()
 
-    def review(self, now: float) -> None:
-        if not (self._hosts.lift_bars(now) | self._lifecycle.take_turned_back(now) or now >= self._review_at):
-            return
-        self._review_at = now + REVIEW_S
+    def review(self, now: float) -> bool:
+        """Serve the unserved and start moves, if it is time or there is a new reason. Returns whether it was."""
+        news = self._hosts.lift_bars(now), self._lifecycle.take_turned_back(now), now >= self._review_at
+        if not (any(news) or any(map(self._lifecycle.is_settled, self._unready))):
+            return False
+        self._review_at, self._unready = now + REVIEW_S, []
         for record in self._lifecycle.unserved():
             if record.home:
                 self._mend(record, {})
@@ -74,10 +76,11 @@ class Upkeep:
             if self._lifecycle.is_settled(record):
                 self._move(record, now)
             else:
-                self._review_at = now + _REVIEW_SOON_S
+                self._unready.append(record)
         if stuck := [flow_id for flow_id in self._stuck if flow_id not in was_stuck]:
             self._event_log.tell("flows_stuck", f"cannot leave a drained node: {some_of(stuck)}", stuck)
         self._tell()
+        return True
 
     def drain(self, node: str) -> Drain:
         processes = [each for each in self._processes.records.values() if each.instance.node == node]

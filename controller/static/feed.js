@@ -14,6 +14,7 @@ export class Feed {
   state = null;
   /** Newest first. */
   events = [];
+  drains = [];
 
   /** Returns whether anything but `health` changed. Throws ApiError. */
   async update() {
@@ -26,8 +27,8 @@ export class Feed {
   }
 
   async #fetchAll() {
-    const routes = ["network", "flows", "instances", "events"];
-    const [network, { flows }, { instances }, { events }] = await Promise.all(
+    const routes = ["network", "flows", "instances", "events", "drains"];
+    const [network, { flows }, { instances }, { events }, { drains }] = await Promise.all(
       routes.map((route) => request("GET", route)),
     );
     const shape = JSON.stringify([network.nodes.map((node) => node.id), network.links.map(({ a, b }) => [a, b])]);
@@ -45,5 +46,6 @@ export class Feed {
     const nodes = network.nodes.map((node) => ({ ...node, ...places.get(node.id) }));
     this.state = new State({ ...network, nodes, flows, instances });
     this.events = events.slice(-EVENTS_KEPT).reverse();
+    this.drains = drains;
   }
 }

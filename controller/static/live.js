@@ -5,19 +5,22 @@ import { Explorer } from "../common/explorer.js";
 import { ApiError, hasToken, request, useToken } from "./api.js";
 import { Feed } from "./feed.js";
 import { NewFlowDialog } from "./new-flow.js";
-import { clock, eventList, failures, lacksTestbed, totals } from "./status.js";
+import { clock, eventList, failures, lacksTestbed, totals, warnings } from "./status.js";
 
 const POLL_MS = 1000;
 
 const part = (id) => document.getElementById(id);
 const feed = new Feed();
-// The ApiError of the last update, the time of the last good one, and why a removal failed.
+// The ApiError of the last update, the time of the last good one, and why a change was refused.
 let trouble = null;
 let heardAt = null;
 let refusal = null;
 
 const explorer = new Explorer(part("explorer"), {
   flowButtons: ({ id }) => html("button", { "data-key": `remove ${id}`, onclick: () => remove(id) }, "Remove flow"),
+  nodeButtons: ({ id, cores, drained }) =>
+    cores > 0 &&
+    html("button", { "data-key": `drain ${id}`, onclick: () => drain(id, !drained) }, drained ? "Undo drain" : "Drain"),
 });
 
 const dialog = new NewFlowDialog(part("new-flow"), async (id) => {
@@ -26,15 +29,18 @@ const dialog = new NewFlowDialog(part("new-flow"), async (id) => {
   explorer.table.focus(id);
 });
 
-async function remove(id) {
+async function change(headline, ...asked) {
   try {
-    await request("POST", "removals", { ids: [id] });
+    await request(...asked);
     refusal = null;
   } catch (error) {
-    refusal = { headline: `${id} was not removed.`, message: error.message };
+    refusal = { headline, message: error.message };
   }
   await refresh();
 }
+
+const remove = (id) => change(`${id} was not removed.`, "POST", "removals", { ids: [id] });
+const drain = (id, on) => change(`${id} was not changed.`, on ? "PUT" : "DELETE", `drains/${encodeURIComponent(id)}`);
 
 function connection() {
   if (trouble?.status === 401) return ["locked", "late"];
@@ -57,6 +63,7 @@ function alarms() {
   }
   const broken = feed.state && !trouble ? failures(feed.state) : [];
   if (broken.length) shown.push(alarm(broken));
+  for (const words of feed.state && !trouble ? warnings(feed) : []) shown.push(html("p", { class: "alarm mild" }, words));
   if (feed.state && !trouble && lacksTestbed(feed)) {
     shown.push(
       html("p", { class: "alarm mild" }, "No testbed is reporting. Flows stay pending until one starts their NFs."),

@@ -4,7 +4,7 @@ import { counted, figure, html } from "../common/dom.js";
 
 const NAMES_LISTED = 4;
 const TESTBED_SILENCE_S = 5;
-const BAD_NEWS = /down|failed|refused|unserved|late/;
+const BAD_NEWS = /down|failed|refused|unserved|late|overloaded|barred|stuck/;
 
 export function totals({ state, health }) {
   const flows = [...state.flows.values()];
@@ -37,11 +37,36 @@ export function failures(state) {
   ];
   return kinds
     .filter(([, , names]) => names.length)
-    .map(([noun, trouble, names]) => {
-      const more = names.length > NAMES_LISTED ? ` and ${names.length - NAMES_LISTED} more` : "";
-      const listed = names.slice(0, NAMES_LISTED).join(", ") + more;
-      return html("span", {}, html("strong", {}, `${counted(names.length, noun)} ${trouble}:`), ` ${listed}. `);
+    .map(([noun, trouble, names]) =>
+      html("span", {}, html("strong", {}, `${counted(names.length, noun)} ${trouble}:`), ` ${some(names)}. `),
+    );
+}
+
+function some(names, separator = ", ") {
+  const more = names.length > NAMES_LISTED ? ` and ${names.length - NAMES_LISTED} more` : "";
+  return names.slice(0, NAMES_LISTED).join(separator) + more;
+}
+
+/** One line for each overloaded instance and each drained node. */
+export function warnings({ state, drains }) {
+  const overloads = state.running
+    .filter((instance) => instance.overload)
+    .map(({ id, rate_mbps, overload }) => {
+      const causes = Object.entries(overload.culprits).map(
+        ([flow, mbps]) => `${flow} sends ${figure(mbps)} and has booked ${figure(state.flows.get(flow)?.rate_mbps)}`,
+      );
+      const load = `It is offered ${figure(overload.offered_mbps)} Mbit/s and serves ${figure(rate_mbps)}`;
+      return [`${id} is overloaded.`, `${load}: ${some(causes, "; ") || "no flow exceeds its rate"}.`];
     });
+  const emptying = drains.map(({ node, instances, stuck }) => {
+    if (!instances.length) return [`${state.label(node)} is drained.`, "It is empty, and takes no NFs."];
+    const held = stuck.length ? ` Cannot leave: ${some(stuck.map(({ id, reason }) => `${id} (${reason})`), "; ")}.` : "";
+    return [`${state.label(node)} is being drained.`, `Still running: ${some(instances)}.${held}`];
+  });
+  return [...overloads.slice(0, NAMES_LISTED), ...emptying].map(([headline, more]) => [
+    html("strong", {}, headline),
+    ` ${more}`,
+  ]);
 }
 
 /** The controller cannot start NFs by itself, so without a testbed flows stay pending. */
