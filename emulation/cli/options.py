@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from cluspr.commands.inputs import Inputs, takes_inputs
 from cluspr.errors import ClusprError
 from emulation.cli.subcommands import tools
 from emulation.system.containment import contain
@@ -20,6 +21,12 @@ class DatapathName(StrEnum):
     auto = "auto"
     userspace = "userspace"
     kernel = "kernel"
+
+
+class SenderName(StrEnum):
+    auto = "auto"
+    iperf = "iperf"
+    builtin = "builtin"
 
 
 def _positive(value: float | None) -> float | None:
@@ -37,8 +44,10 @@ def _port(what: str) -> typer.models.OptionInfo:
 
 
 @app.callback(invoke_without_command=True, subcommand_metavar="[COMMAND]")
+@takes_inputs
 def run(
     context: typer.Context,
+    inputs: Inputs,
     scenario: Annotated[
         str | None, typer.Option(metavar="FILE", help="A scenario, or a network's file or name. Default: as1221.")
     ] = None,
@@ -50,13 +59,23 @@ def run(
         list[str] | None,
         typer.Option("--option", "-O", metavar="NAME=VALUE", help="An option of the algorithm, such as alpha=0.6."),
     ] = None,
-    duration: Annotated[float | None, _amount("S", "How long to send. Default: 10, or a whole replay.")] = None,
-    rate_scale: Annotated[
-        float | None, _amount("X", "Multiplies flow rates, NF rates and link capacities. Default: 1, if it fits.")
+    duration: Annotated[
+        float | None, _amount("S", "How long to send, on the wall clock. Default: 10, or a whole replay.")
     ] = None,
+    dilation: Annotated[
+        float | None, _amount("X", "Runs in slow motion: delays grow and rates shrink by X. Default: 1, if it fits.")
+    ] = None,
+    rate_scale: Annotated[float | None, _amount("X", "Multiplies flow rates, NF rates and link capacities.")] = None,
     time_scale: Annotated[
         float | None, _amount("X", "Multiplies an online scenario's times: 0.02 replays 50 times as fast.")
     ] = None,
+    traffic: Annotated[
+        str | None,
+        typer.Option(metavar="KIND", help="For flows that state none: constant, poisson, tcp, http, or a pcap file."),
+    ] = None,
+    sender: Annotated[
+        SenderName, typer.Option(help="What sends constant UDP. auto takes iperf for up to 100 flows at once.")
+    ] = SenderName.auto,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Where results go. Default: results/DATE-TIME.")
     ] = None,
@@ -68,18 +87,17 @@ def run(
     flows: Annotated[
         str | None,
         typer.Option(
-            metavar="N|FILE", help="How many flows to generate, or a table of them. Default: the scenario's, or 30."
+            metavar="N|FILE", help="How many flows to generate, or a file of them. Default: the scenario's, or 30."
         ),
     ] = None,
-    nf_types: Annotated[Path | None, typer.Option(metavar="FILE", help="A table of NF types.")] = None,
-    delays: Annotated[
-        str | None, typer.Option(metavar="HOW", help="Link delays: auto, file, coordinates, tiers, or one such as 5ms.")
-    ] = None,
-    roles: Annotated[str | None, typer.Option(metavar="HOW", help="Node roles: auto, tiers or flat.")] = None,
-    seed: Annotated[int, typer.Option(min=0, metavar="N", help="For generated flows and offline algorithms.")] = 0,
+    seed: Annotated[int, typer.Option(min=0, metavar="N", help="For flows, traffic and offline algorithms.")] = 0,
     nf_config: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="A folder of NF settings, such as firewall.toml.")
+        Path | None,
+        typer.Option(metavar="DIR", help="A folder of NF settings, such as firewall.toml or suricata.rules."),
     ] = None,
+    real_nfs: Annotated[
+        bool, typer.Option("--real-nfs", help="Run nftables, Suricata and Squid for firewall, nat, ids and proxy.")
+    ] = False,
     api_port: Annotated[int, _port("HTTP")] = 8080,
     openflow_port: Annotated[int, _port("OpenFlow")] = 6653,
     name: Annotated[str, typer.Option(help="Tells testbeds apart when several run at once.")] = "default",
@@ -95,8 +113,19 @@ def run(
         from emulation.cli.run_inputs import prepare, read_scenario
         from emulation.cli.run_steps import run_job
 
-        loaded = read_scenario(scenario, flows, seed, nf_types=nf_types, delays=delays, roles=roles)
-        job = prepare(loaded, seed, algorithm or [], option or [], duration, rate_scale, time_scale, nf_config)
+        loaded = read_scenario(scenario, inputs, traffic, real_nfs)
+        job = prepare(
+            loaded,
+            seed,
+            algorithm or [],
+            option or [],
+            duration,
+            rate_scale,
+            time_scale,
+            nf_config,
+            dilation,
+            sender.value,
+        )
         run_job(job, out, hold, name, datapath.value, controller, api_port, openflow_port)
     except KeyboardInterrupt:
         raise ClusprError("interrupted; everything that it started is gone") from None

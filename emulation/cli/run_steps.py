@@ -4,7 +4,6 @@ import time
 from collections import Counter
 from contextlib import closing
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 from cluspr import algorithms
@@ -15,15 +14,11 @@ from cluspr.planning import plan as plan_offline
 from emulation.cli.prompt import hold_open
 from emulation.cli.run_inputs import Contender, Job
 from emulation.cli.terminal import Terminal
-from emulation.debug.actions import perform
-from emulation.debug.control_socket import ControlServer
-from emulation.emulator import Emulator, Settings, running_emulator
+from emulation.emulator import Emulator, Settings
 from emulation.measure.all_at_once import deploy, measure
 from emulation.measure.replay import Replay
 from emulation.measure.results import Results
-from emulation.measure.scaling import require_memory
-
-_DEFAULT_DURATION_S = 10.0
+from emulation.testbed import for_the_command
 
 
 def run_job(
@@ -36,12 +31,12 @@ def run_job(
     api_port: int,
     openflow_port: int,
 ) -> None:
-    require_memory(job.scenario)
     results = Results(out or Path("results", time.strftime("%Y%m%d-%H%M%S")), job.scenario)
     first_algorithm, first_options = _controller_algorithm(job.contenders[0])
     settings = Settings(
         datapath=datapath,
         rate_scale=job.rate_scale,
+        dilation=job.dilation,
         algorithm=first_algorithm,
         options=first_options,
         controller_url=controller_url,
@@ -50,11 +45,10 @@ def run_job(
         controller_environment=_controller_environment(job),
         nf_configs=job.nf_configs,
     )
-    with closing(ControlServer(name)) as control, closing(Terminal()) as terminal:
+    with closing(Terminal()) as terminal:
         terminal.notes(job.notes)
         plans = {each.algorithm: _plan(job, each, terminal) for each in job.contenders if not each.online}
-        with running_emulator(job.scenario, settings, terminal.step) as emulator:
-            control.perform = partial(perform, emulator)
+        with for_the_command(job.scenario, settings, name, terminal.step) as emulator:
             terminal.step(f"The network is up. Live map: {emulator.client.url}/")
             terminal.notes(emulator.datapath.notes)
             for position, contender in enumerate(job.contenders):
@@ -72,7 +66,8 @@ def run_job(
                 hold_open(emulator)
                 results.copy_logs(emulator.instances.log_directory, folder)
             terminal.step("Taking the network down")
-    _require_measurements(results.runs)
+    if not job.scenario.events:
+        _require_measurements(results.runs, job)
 
 
 def _controller_algorithm(contender: Contender) -> tuple[str, dict[str, object]]:
@@ -98,17 +93,26 @@ def _run(
     flows = job.scenario.flows
     if job.time_scale is not None:
         terminal.step(f"Replaying {len(flows)} flows through {contender.algorithm}")
-        return Replay(emulator, job.time_scale, job.duration_s).run(contender.algorithm, terminal.status)
+        return Replay(emulator, job.time_scale, job.duration_s, job.sender, job.seed).run(
+            contender.algorithm, terminal.status
+        )
     terminal.step(f"Submitting {len(flows)} flows ({contender.algorithm})")
-    plan = deploy(emulator, flows, plan)
+    plan = deploy(emulator, flows, plan, job.sender)
     kinds = ", ".join(f"{count} {kind}" for kind, count in sorted(Counter(i.type for i in plan.instances).items()))
     terminal.step(f"{len(plan.flows)} flows are active on {len(plan.instances)} NF processes ({kinds or 'none'})")
-    return plan, measure(emulator, flows, job.duration_s or _DEFAULT_DURATION_S, terminal.step)
+    assert job.duration_s is not None
+    return plan, measure(
+        emulator, flows, job.duration_s, terminal.step, sender=job.sender, events=job.scenario.events, seed=job.seed
+    )
 
 
-def _require_measurements(runs: list[tuple[Plan, Measurements]]) -> None:
-    """A flow with no delay is a failure, unless the user's NFs were told to stop it."""
+def _require_measurements(runs: list[tuple[Plan, Measurements]], job: Job) -> None:
+    """A flow of which nothing arrived is a failure, unless the user's NFs were told to stop it."""
     for _, measurements in runs:
-        silent = [flow for flow in measurements.flows if flow.measured_delay_ms is None]
-        if sum(flow.lost for flow in silent) > measurements.losses["nf_verdict"]:
-            raise ClusprError(f"iperf measured no delay for {len(silent)} flows, such as {silent[0].id}")
+        silent = [flow for flow in measurements.flows if flow.measured_delay_ms is None and not flow.tcp]
+        if sum(flow.lost for flow in silent) <= measurements.losses["nf_verdict"]:
+            silent = []
+        if not job.nf_configs:  # TCP counts no lost packets that a verdict could account for
+            silent += [flow for flow in measurements.flows if flow.tcp and not flow.tcp.goodput_mbps]
+        if silent:
+            raise ClusprError(f"nothing arrived of {len(silent)} flows, such as {silent[0].id}")

@@ -1,13 +1,14 @@
 """What a run prints: its steps as they happen, and planned beside measured delay."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from cluspr.measurements import Measurements, summarise
+from cluspr.measurements import FlowMeasurement, Measurements, bounds_held, summarise
+from cluspr.metrics import metrics
 from cluspr.model import Plan, Scenario
 
 _MOST_ROWS = 40
@@ -47,14 +48,17 @@ class Terminal:
 
     def results(self, scenario: Scenario, plan: Plan, measurements: Measurements) -> None:
         self._console.print()
-        if measurements.flows:
-            self._console.print(_table(measurements))
+        if by_packets := [flow for flow in measurements.flows if not flow.tcp]:
+            self._console.print(_packet_table(by_packets))
+        if by_tcp := [flow for flow in measurements.flows if flow.tcp]:
+            self._console.print(_tcp_table(by_tcp))
         lines = [f"rejected {printable(each.id)}: {printable(each.reason)}" for each in plan.rejected[:5]]
+        lines += [f"at {each.at_s:.3g} s: {printable(each.what)}" for each in measurements.events[:_MOST_ROWS]]
         lines += _summary(scenario, plan, measurements)
         self._console.print("\n" + "\n".join(lines), soft_wrap=True)
         if not measurements.fidelity.trustworthy:
             reasons = "; ".join(measurements.fidelity.reasons)
-            advice = "Try a lower --rate-scale, or a quieter machine."
+            advice = f"Try a --dilation above {measurements.dilation:g}, or a quieter machine."
             self._console.print(f"UNTRUSTWORTHY: {reasons}. {advice}", style="bold red", soft_wrap=True)
         self._console.print()
 
@@ -62,36 +66,74 @@ class Terminal:
         self._spinner.stop()
 
 
-def _table(measurements: Measurements) -> Table:
-    flows = list(measurements.flows)
-    table = Table(box=None, pad_edge=False, caption_justify="left")
+def _packet_table(flows: list[FlowMeasurement]) -> Table:
+    caption = None
     if len(flows) > _MOST_ROWS:
-        table.caption = f"The {_MOST_ROWS // 2} of {len(flows)} flows that are furthest above their planned delay."
-        flows.sort(key=lambda flow: flow.planned_delay_ms - (flow.measured_delay_ms or float("inf")))
+        caption = f"The {_MOST_ROWS // 2} of {len(flows)} flows that are furthest above their planned delay."
+        flows = sorted(flows, key=lambda flow: flow.planned_delay_ms - (flow.measured_delay_ms or float("inf")))
         del flows[_MOST_ROWS // 2 :]
-    table.add_column("flow")
-    for heading in "planned ms", "measured ms", "sent", "lost":
+    columns: dict[str, Sequence[float | None]] = {
+        "planned ms": [float(flow.planned_delay_ms) for flow in flows],
+        "measured ms": [flow.measured_delay_ms for flow in flows],
+    }
+    if any(flow.traffic != "constant" for flow in flows):
+        columns["99th pct ms"] = [flow.spread.p99_ms if flow.spread else None for flow in flows]
+        columns["jitter ms"] = [flow.spread.jitter_ms if flow.spread else None for flow in flows]
+    columns |= {"sent": [flow.sent for flow in flows], "lost": [flow.lost for flow in flows]}
+    return _table(flows, columns, caption)
+
+
+def _tcp_table(flows: list[FlowMeasurement]) -> Table:
+    caption = f"The first {_MOST_ROWS} of {len(flows)} TCP flows." if len(flows) > _MOST_ROWS else None
+    flows = flows[:_MOST_ROWS]
+    fields = {"goodput Mbit/s": "goodput_mbps", "round trip ms": "round_trip_ms", "resent": "retransmissions"}
+    fields |= {"requests": "requests", "failed": "failed_requests"}
+    fields |= {"median response ms": "response_p50_ms", "95th pct ms": "response_p95_ms"}
+    columns = {heading: [getattr(flow.tcp, name) for flow in flows] for heading, name in fields.items()}
+    return _table(flows, {name: cells for name, cells in columns.items() if set(cells) != {None}}, caption)
+
+
+def _table(flows: Sequence[FlowMeasurement], columns: dict[str, Sequence[float | None]], caption: str | None) -> Table:
+    table = Table("flow", box=None, pad_edge=False, caption=caption, caption_justify="left")
+    for heading in columns:
         table.add_column(heading, justify="right")
     table.add_column("seen by")
-    for flow in flows:
-        measured = "none" if flow.measured_delay_ms is None else f"{flow.measured_delay_ms:.1f}"
-        cells = flow.id, f"{flow.planned_delay_ms:.1f}", measured, flow.sent, flow.lost, " > ".join(flow.seen_by)
-        table.add_row(*(Text(printable(str(cell))) for cell in cells))
+    for flow, *figures in zip(flows, *columns.values(), strict=True):
+        table.add_row(*(Text(printable(cell)) for cell in (flow.id, *map(_figure, figures), " > ".join(flow.seen_by))))
     return table
 
 
+def _figure(value: float | None, decimals: int = 1) -> str:
+    """Small figures keep three digits, so that a data centre's delays are not all 0.2."""
+    if value is None or isinstance(value, int):
+        return "none" if value is None else str(value)
+    return f"{value:.{decimals if abs(value) >= 10 or not value else decimals + 1 + (abs(value) < 1)}f}"
+
+
 def _summary(scenario: Scenario, plan: Plan, measurements: Measurements) -> list[str]:
-    summary, flows = summarise(measurements.flows), {flow.id: flow for flow in scenario.flows}
-    met = sum(flows[route.id].is_met_by(route.delay_ms) for route in plan.flows)
+    summary, count = summarise(measurements.flows), len(scenario.flows)
+    moves = sum(len(route.moves) for route in plan.flows)
     lines = [
-        f"{printable(plan.algorithm)}: {len(plan.flows)} of {len(flows)} flows admitted, {met} planned within their "
-        f"delay bound, {len(plan.instances)} instances, rate scale {measurements.rate_scale:g}"
+        f"{printable(plan.algorithm)}: {len(plan.flows)} of {count} flows admitted, "
+        f"{round(metrics(scenario, plan).met * count)} planned within their delay bound, {len(plan.instances)} "
+        f"instances, {f'{moves} moves, ' if moves else ''}rate scale {measurements.rate_scale:g}"
+        + (f", dilation {measurements.dilation:g}" if measurements.dilation != 1 else "")
     ]
-    if summary.median_error_ms is not None:
+    if summary.median_error_ms is not None and summary.p95_error_ms is not None:
+        digits = 2 if summary.median_error_ms >= 0.2 else 3
+        by_mean, by_p99 = bounds_held(scenario.flows, measurements.flows)
+        lines += [
+            f"measured minus planned delay: median {summary.median_error_ms:.{digits}f} ms, "
+            f"95th percentile {summary.p95_error_ms:.{digits}f} ms",
+            f"within their delay bound as measured: {by_mean} flows on average, {by_p99} for 99% of their packets",
+        ]
+    if summary.iperf_differences_ms:
         lines.append(
-            f"measured minus planned delay: median {summary.median_error_ms:.2f} ms, "
-            f"95th percentile {summary.p95_error_ms:.2f} ms"
+            f"iperf ran beside the built-in sender on {len(summary.iperf_differences_ms)} flows: their delays differ "
+            f"by a median of {summary.iperf_disagreement_ms:.3f} ms"
         )
+    if not summary.sent and measurements.flows:
+        return lines
     causes = ", ".join(f"{count} {cause.replace('_', ' ')}" for cause, count in measurements.losses.items() if count)
     lost = f"lost {summary.lost} of {summary.sent} packets ({summary.loss_share:.2%})"
     return [*lines, f"{lost}: {causes}" if causes else lost]

@@ -1,98 +1,73 @@
-"""Measures flows that are all there at once, and turns iperf's results into Measurements."""
+"""Measures flows that are all there at once."""
 
+import math
 import time
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Sequence
 
-from cluspr.errors import ClusprError
+from cluspr.errors import ClusprError, InputError
 from cluspr.formats import plan_from_json
-from cluspr.measurements import FlowMeasurement, Measurements
+from cluspr.measurements import Measurements
 from cluspr.model import Flow, Plan
+from cluspr.traffic import Event
 from emulation.emulator import Emulator
-from emulation.measure.fidelity import Meter, ProcessorUse, judge, witnesses
-from emulation.measure.iperf import Result, sending
+from emulation.measure.traffic import Booking, Traffic, chosen_sender, reserve_sample
+
+_TICK_S = 0.1
 
 
-@dataclass(frozen=True, slots=True)
-class Outcome:
-    """`decision` is the flow as the controller's API gave it."""
-
-    decision: Mapping[str, Any]
-    result: Result
-    expected_packets: float
-
-
-def deploy(emulator: Emulator, flows: Sequence[Flow], plan: Plan | None = None) -> Plan:
+def deploy(emulator: Emulator, flows: Sequence[Flow], plan: Plan | None = None, sender: str = "auto") -> Plan:
     """Have the controller serve the flows, by its own algorithm or by a given plan. Returns the plan in force."""
     if plan is not None:
         admitted = {route.id for route in plan.flows}
-        decisions = emulator.add_flows(
-            [flow for flow in flows if flow.id in admitted], Plan(plan.algorithm, plan.instances, plan.flows)
-        )
-    else:
-        decisions = emulator.add_flows(flows)
-    for decision in decisions.values():
+        flows = [flow for flow in flows if flow.id in admitted]
+    if chosen_sender(sender, len(flows), replay=False) == "builtin":
+        reserve_sample(emulator, flows)
+    for decision in emulator.add_flows(flows, plan and Plan(plan.algorithm, plan.instances, plan.flows)).values():
         if decision["state"] != "active" and (plan is not None or decision["state"] != "rejected"):
             raise ClusprError(f"the controller could not set up flow {decision['id']}: {decision['reason']}")
     return plan or plan_from_json(emulator.client.plan())
 
 
 def measure(
-    emulator: Emulator, flows: Sequence[Flow], duration_s: float, announce: Callable[[str], None] = lambda _: None
+    emulator: Emulator,
+    flows: Sequence[Flow],
+    duration_s: float,
+    announce: Callable[[str], None] = lambda _: None,
+    *,
+    sender: str = "auto",
+    events: Sequence[Event] = (),
+    seed: int = 0,
 ) -> Measurements:
-    """Send on those of the flows that are active, all at once."""
+    """Send on those of the flows that are active, all at once, for `duration_s` of the wall clock."""
+    if not 0 < duration_s < math.inf:
+        raise InputError(f"the duration must be a number of seconds above zero, not {duration_s!r}")
     decisions = {flow["id"]: flow for flow in emulator.client.flows()["flows"] if flow["state"] == "active"}
     active = [flow for flow in flows if flow.id in decisions]
-    announce(f"Starting iperf for {len(active)} flows")
-    streams = [emulator.stream(flow) for flow in active]
-    meter = Meter(emulator)
-    with sending(streams, duration_s) as results:
+    sender = chosen_sender(sender, len(active), replay=False)
+    announce(f"Starting the senders of {len(active)} flows")
+    with Traffic(emulator, active, sender, events, seed, pace=emulator.datapath.dilation) as traffic:
+        traffic.open()
+        ready, began = traffic.prepare([Booking(flow, decisions[flow.id], duration_s) for flow in active])
+        traffic.begin(began, duration_s)
+        traffic.start(began)
+        _wait(traffic, began)
         total_mbps = sum(flow.rate_mbps for flow in active) * emulator.datapath.rate_scale
         announce(f"Sending {total_mbps:.1f} Mbit/s for {duration_s:g} s")
-        meter.restart_cpu_clock()
-        time.sleep(duration_s if streams else 0)
-        processors = meter.processor_use()
-    outcomes = [
-        Outcome(decisions[flow.id], result, duration_s // stream.interval_s)
-        for flow, stream, result in zip(active, streams, results, strict=True)
-    ]
-    publish(emulator, outcomes)
-    return assemble(emulator, outcomes, meter, duration_s, processors)
-
-
-def publish(emulator: Emulator, outcomes: Sequence[Outcome]) -> None:
-    """Show measured delays on the controller's live page."""
+        traffic.meter.restart_clocks()
+        _wait(traffic, began + duration_s if ready else 0)
+        traffic.meter.stop_cpu_clock()
+        traffic.stop_events()
+        while traffic.sending:
+            _wait(traffic, time.time() + _TICK_S)
+        measurements = traffic.measurements(duration_s)
+    # For the controller's live page.
     emulator.client.report_measurements(
-        {"id": outcome.decision["id"], "measured_delay_ms": outcome.result.delay_ms} for outcome in outcomes
+        {"id": flow.id, "measured_delay_ms": flow.measured_delay_ms} for flow in measurements.flows
     )
+    return measurements
 
 
-def assemble(
-    emulator: Emulator, outcomes: Sequence[Outcome], meter: Meter, duration_s: float, processors: ProcessorUse | None
-) -> Measurements:
-    emulator.check_alive()
-    seen_by = witnesses(emulator.instances.with_stats())
-    flows = tuple(
-        FlowMeasurement(
-            outcome.decision["id"],
-            outcome.decision["delay_ms"],
-            None if outcome.result.delay_ms is None else round(outcome.result.delay_ms, 3),
-            outcome.result.sent,
-            outcome.result.lost,
-            seen_by.get(outcome.decision["number"], ()),
-        )
-        for outcome in outcomes
-    )
-    lateness = meter.lateness()
-    losses = meter.losses(sum(flow.lost for flow in flows))
-    expected_packets = sum(outcome.expected_packets for outcome in outcomes)
-    return Measurements(
-        emulator.datapath.name,
-        emulator.datapath.rate_scale,
-        flows,
-        duration_s=duration_s,
-        fidelity=judge(flows, losses, lateness, expected_packets, processors),
-        losses=losses,
-        notes=(*emulator.datapath.notes, *meter.failure_notes()),
-    )
+def _wait(traffic: Traffic, until: float) -> None:
+    while (left_s := until - time.time()) > 0:
+        time.sleep(min(left_s, _TICK_S))
+        traffic.finished()

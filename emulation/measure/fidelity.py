@@ -1,27 +1,31 @@
 """The testbed's account of itself: where packets were lost, who saw them, and whether the emulator kept up."""
 
+import math
 import os
 from bisect import bisect_left
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 from pathlib import Path
+from statistics import median, quantiles
 
 from cluspr.measurements import Fidelity, FlowMeasurement, summarise
 from emulation.emulator import Emulator
 from emulation.network.links.loop import lateness_bin_ms
 from emulation.nfs.instances import RunningInstance
 
-# Past any of these, a run's delays say more about the machine than about the plan.
+# Past any of these, a run's delays say more about the machine than about the plan. Times are the scenario's.
 _MAX_LATENESS_P99_MS = 2.0
 _MAX_OWN_LOSS_SHARE = 0.001
 _MAX_MEDIAN_ERROR_MS, _MAX_P95_ERROR_MS = 2.0, 5.0
+MAX_MEDIAN_ERROR_SHARE, _MAX_P95_ERROR_SHARE = 0.1, 0.25  # of a flow's planned delay
 _MIN_OFFERED_SHARE = 0.95
+_MAX_LATE_SENDS_SHARE = 0.01
 _NOTABLE_STOLEN_MS = 100
 
 # A drop counter also counts probes and iperf's closing datagrams, so the surest causes claim losses first.
-_CAUSES_IN_ORDER = ("nf_verdict", "nf_queue", "link_queue", "emulator", "no_rule", "link_down")
+_CAUSES_IN_ORDER = ("nf_verdict", "nf_queue", "link_queue", "emulator", "link_loss", "no_rule", "link_down")
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,6 +34,21 @@ class ProcessorUse:
 
     busy_share: float
     stolen_ms: float
+
+
+@dataclass(frozen=True, slots=True)
+class Conditions:
+    """What the plan cannot predict is no fault of the emulator's: delays after an event, and real queues.
+
+    `calm_flows` have the delays from before the first event. `own_drops` are all that the emulator counted.
+    """
+
+    dilation: float = 1
+    calm_flows: Sequence[FlowMeasurement] | None = None
+    queues_are_real: bool = False
+    late_sends: int = 0
+    tcp_packets: int = 0
+    own_drops: int = 0
 
 
 def witnesses(instances: Sequence[RunningInstance]) -> dict[int, tuple[str, ...]]:
@@ -46,13 +65,14 @@ def witnesses(instances: Sequence[RunningInstance]) -> dict[int, tuple[str, ...]
     }
 
 
-def attribute(lost: int, drops: Counter[str]) -> dict[str, int]:
-    """Share out the packets that iperf lost among the parts that counted drops."""
+def attribute(lost: int, drops: Counter[str], lost_after_kill: int = 0) -> dict[str, int]:
+    """Share out the packets that receivers missed among the parts that counted drops."""
     losses = {}
     for cause in _CAUSES_IN_ORDER:
         losses[cause] = min(lost, drops[cause])
         lost -= losses[cause]
-    return losses | {"unexplained": lost}
+    killed = min(lost, lost_after_kill)
+    return losses | {"killed": killed, "unexplained": lost - killed}
 
 
 def judge(
@@ -61,21 +81,57 @@ def judge(
     lateness: Sequence[int] | None,
     expected_packets: float,
     processors: ProcessorUse | None = None,
+    conditions: Conditions | None = None,
 ) -> Fidelity:
-    summary, reasons = summarise(flows), []
-    p50_ms, p99_ms, max_ms = (_quantile_ms(lateness, share) for share in (0.5, 0.99, 1))
-    if p99_ms is not None and p99_ms > _MAX_LATENESS_P99_MS:
-        reasons.append(f"the links fell behind: 1% of frames came more than {p99_ms:.1f} ms late")
-    if (own := losses["emulator"] + losses["unexplained"]) > _MAX_OWN_LOSS_SHARE * summary.sent:
-        reasons.append(f"{own} of {summary.sent} packets were lost by the emulator, or with no cause on record")
-    if summary.sent < _MIN_OFFERED_SHARE * expected_packets:
-        reasons.append(f"iperf sent only {summary.sent / expected_packets:.0%} of the workload")
-    median_ms, p95_ms = summary.median_error_ms or 0, summary.p95_error_ms or 0
-    if median_ms > _MAX_MEDIAN_ERROR_MS or p95_ms > _MAX_P95_ERROR_MS:
-        reasons.append(f"packets queued: delay is {median_ms:.1f} ms above plan ({p95_ms:.1f} at the 95th percentile)")
+    conditions, sent, reasons = conditions or Conditions(), sum(flow.sent for flow in flows), []
+    p50_ms, p99_ms, max_ms = (_quantile_ms(lateness, share, conditions.dilation) for share in (0.5, 0.99, 1))
+    path_ms = median([flow.planned_delay_ms for flow in flows if flow.planned_delay_ms] or [math.inf])
+    if p99_ms is not None and p99_ms > min(_MAX_LATENESS_P99_MS, _MAX_P95_ERROR_SHARE * path_ms):
+        reasons.append(f"the links fell behind: 1% of frames came more than {p99_ms:.3g} ms late")
+    own, packets = losses["emulator"] + losses["unexplained"], sent + conditions.tcp_packets
+    if own > _MAX_OWN_LOSS_SHARE * sent:
+        reasons.append(f"{own} of {sent} packets were lost by the emulator, or with no cause on record")
+    elif conditions.tcp_packets and conditions.own_drops > _MAX_OWN_LOSS_SHARE * packets:
+        reasons.append(f"the emulator dropped {conditions.own_drops} of about {packets} packets, which slows TCP down")
+    if sent < _MIN_OFFERED_SHARE * expected_packets:
+        reasons.append(f"the senders sent only {sent / expected_packets:.0%} of the workload")
+    calm = flows if conditions.calm_flows is None else conditions.calm_flows
+    if not conditions.queues_are_real:
+        reasons += _errors(calm, path_ms)
+    else:
+        reasons += _least_error(calm, path_ms)
+        if conditions.late_sends > _MAX_LATE_SENDS_SHARE * sent:
+            reasons.append(f"the processors fell behind: {conditions.late_sends / sent:.0%} of packets were sent late")
     if reasons and processors and processors.stolen_ms >= _NOTABLE_STOLEN_MS:
         reasons.append(f"this virtual machine's host took its processors away for {processors.stolen_ms:.0f} ms")
     return Fidelity(not reasons, tuple(reasons), p50_ms, p99_ms, max_ms, processors.busy_share if processors else None)
+
+
+def _errors(flows: Sequence[FlowMeasurement], path_ms: float) -> Iterator[str]:
+    summary = summarise(flows)
+    median_ms, p95_ms = summary.median_error_ms or 0, summary.p95_error_ms or 0
+    shares = [
+        flow.measured_delay_ms / flow.planned_delay_ms - 1
+        for flow in flows
+        if flow.planned_delay_ms and flow.measured_delay_ms is not None
+    ] or [0]
+    p95_share = quantiles(shares, n=20, method="inclusive")[-1] if len(shares) > 1 else shares[0]
+    if median_ms > _MAX_MEDIAN_ERROR_MS or p95_ms > _MAX_P95_ERROR_MS:
+        yield f"packets queued: delay is {median_ms:.1f} ms above plan ({p95_ms:.1f} at the 95th percentile)"
+    elif median(shares) > MAX_MEDIAN_ERROR_SHARE or p95_share > _MAX_P95_ERROR_SHARE:
+        yield (
+            f"paths of {path_ms:.3g} ms are too short to measure: delay is {median(shares):.0%} above plan "
+            f"({p95_share:.0%} at the 95th percentile)"
+        )
+    if (apart_ms := summary.iperf_disagreement_ms or 0) > min(_MAX_MEDIAN_ERROR_MS, MAX_MEDIAN_ERROR_SHARE * path_ms):
+        yield f"iperf and the built-in sender disagree, by {apart_ms:.3g} ms on the same flows"
+
+
+def _least_error(flows: Sequence[FlowMeasurement], path_ms: float) -> Iterator[str]:
+    """Some packet will have met no queue, so what it took beyond its plan is the emulator's doing."""
+    least_ms = min((flow.spread.least_ms - flow.planned_delay_ms for flow in flows if flow.spread), default=0)
+    if least_ms > min(_MAX_MEDIAN_ERROR_MS, MAX_MEDIAN_ERROR_SHARE * path_ms):
+        yield f"even the fastest packet took {least_ms:.3g} ms above plan, on paths of {path_ms:.3g} ms"
 
 
 class Meter:
@@ -85,29 +141,37 @@ class Meter:
         self._emulator = emulator
         self._drops = self._drops_so_far()
         self._lateness = emulator.datapath.lateness()
-        self._last_event = max((event["number"] for event in emulator.client.events()["events"]), default=0)
+        self.last_event = max((event["number"] for event in emulator.client.events()["events"]), default=0)
         self._cpu = _cpu_ticks()
+        self._last_cpu: tuple[int, int, int] | None = None
 
     def failure_notes(self) -> tuple[str, ...]:
         """After a failure, flows may have left the routes that they are measured against."""
-        events = self._emulator.client.events(after=self._last_event)["events"]
+        events = self._emulator.client.events(after=self.last_event)["events"]
         if not events:
             return ()
-        return (f"The controller handled {len(events)} failures or repairs in this run. First: {events[0]['message']}",)
+        return (f"The controller handled {len(events)} failures, repairs or moves. First: {events[0]['message']}",)
 
-    def restart_cpu_clock(self) -> None:
-        self._cpu = _cpu_ticks()
+    def restart_clocks(self) -> None:
+        """Lateness and processor time count from now, when setting up is over."""
+        self._cpu, self._lateness = _cpu_ticks(), self._emulator.datapath.lateness()
+
+    def stop_cpu_clock(self) -> None:
+        self._last_cpu = _cpu_ticks()
 
     def processor_use(self) -> ProcessorUse | None:
-        busy, stolen, total = (now - then for now, then in zip(_cpu_ticks(), self._cpu, strict=True))
+        busy, stolen, total = (now - then for now, then in zip(self._last_cpu or _cpu_ticks(), self._cpu, strict=True))
         return ProcessorUse(round(busy / total, 3), stolen * 1000 / os.sysconf("SC_CLK_TCK")) if total else None
 
     def lateness(self) -> list[int] | None:
         now = self._emulator.datapath.lateness()
         return [a - b for a, b in zip(now, self._lateness, strict=True)] if now and self._lateness else None
 
+    def drops(self) -> Counter[str]:
+        return self._drops_so_far() - self._drops
+
     def losses(self, lost: int) -> dict[str, int]:
-        return attribute(lost, self._drops_so_far() - self._drops if lost else Counter())
+        return attribute(lost, self.drops())
 
     def _drops_so_far(self) -> Counter[str]:
         drops = self._emulator.datapath.drops()
@@ -120,10 +184,10 @@ class Meter:
         return drops
 
 
-def _quantile_ms(histogram: Sequence[int] | None, share: float) -> float | None:
+def _quantile_ms(histogram: Sequence[int] | None, share: float, dilation: float) -> float | None:
     if not histogram or not (totals := list(accumulate(histogram)))[-1]:
         return None
-    return lateness_bin_ms(bisect_left(totals, share * totals[-1]))
+    return round(lateness_bin_ms(bisect_left(totals, share * totals[-1])) / dilation, 6)
 
 
 def _cpu_ticks() -> tuple[int, int, int]:

@@ -1,5 +1,6 @@
 """Measures a flow with iperf 2 over UDP. Its `--trip-times` gives the one-way delay, read at the receiver."""
 
+import math
 import os
 import random
 import re
@@ -7,58 +8,49 @@ import socket
 import struct
 import subprocess
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from array import array
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from cluspr.errors import ClusprError
+from emulation.measure.sockets import arrivals, force_buffers_of, open_watcher
+from emulation.measure.streams import HEADER_BYTES, Endpoint, Observation, Packets, Result, StreamSpec, frame_bytes
 from emulation.network.hosts import STAY_LOCAL_MARK
 from emulation.system.containment import end_processes, last_lines
 from emulation.system.namespaces import NetworkNamespace
 from emulation.system.scheduling import processors_awake
 
-FRAME_BYTES = 1400
-_HEADER_BYTES = 42  # Ethernet, IPv4 and UDP
-_SMALLEST_FRAME_BYTES = 200  # iperf's own header must fit
-_FEWEST_FRAMES_PER_S = 2
+__all__ = ["Endpoint", "Iperf", "Result", "Stream", "read_result", "sending"]
+
 _PATIENCE_S = 30
 _REPORTER_SLEEP_S, _REPORTER_BACKLOG = 0.5, 500  # a tenth of the datagrams that iperf can buffer
-REPORT_WAIT_S = 4  # for a receiver to report by itself, after its sender has finished
-_REPORT = re.compile(r"(-?\d+)/ *(\d+) +\(.*?%\) +(-?[\d.]+)/[-\d.]+/[-\d.]+/[-\d.]+ ms")  # lost, total, mean
+_REPORT_WAIT_S = 3  # for a receiver to report by itself, after the last datagram is due
+_WATCHED_EVERY_S = 0.5
+_REPORT = re.compile(r"(-?\d+)/ *(\d+) +\(.*?%\) +(-?[\d.]+)/[-\d.]+/([-\d.]+)/[-\d.]+ ms")  # lost, total, mean, most
+_DATAGRAM = struct.Struct("!28xiII")  # after IP and UDP: its number, negative if it is the last, and when it was sent
 
 
-@dataclass(frozen=True, slots=True)
-class Endpoint:
-    namespace: NetworkNamespace
-    ip: str
-    port: int
+def read_result(
+    sender_output: str, receiver_output: str, closed_by_us: bool = False, watched_ms: Sequence[float] = ()
+) -> Result:
+    """A missing report means that nothing arrived: everything is lost and there is no delay, never a zero.
 
-
-@dataclass(frozen=True, slots=True)
-class Result:
-    sent: int
-    lost: int
-    delay_ms: float | None
-
-
-def frame_bytes(rate_mbps: float) -> int:
-    """Slow flows get smaller frames, so that even a short run has some to measure."""
-    return max(_SMALLEST_FRAME_BYTES, min(FRAME_BYTES, int(rate_mbps * 125_000 / _FEWEST_FRAMES_PER_S)))
-
-
-def read_result(sender_output: str, receiver_output: str, closed_by_us: bool = False) -> Result:
-    """A missing report means that nothing arrived: everything is lost and there is no delay, never a zero."""
+    iperf times the first datagram in user space, while it is still starting, so that one is taken out of the mean.
+    It is the slowest, unless `watched_ms`, the kernel's delay for each datagram in turn, shows that another was.
+    """
     sent = _datagrams_sent(sender_output)
     if (report := _REPORT.search(receiver_output)) is None:
         return Result(sent, sent, None)
-    lost, total, mean_ms = max(0, int(report[1])), int(report[2]), float(report[3])
-    if not closed_by_us:
-        return Result(total, lost, mean_ms)
-    # Our closing datagram stood in for a lost one, and took no time.
-    received = total - lost - 1
-    return Result(total, lost + 1, mean_ms * (received + 1) / received if received > 0 else None)
+    lost, total, mean_ms, first_ms = max(0, int(report[1])), int(report[2]), float(report[3]), float(report[4])
+    if len(watched_ms) > 1 and max(watched_ms[1:]) > first_ms - 0.002:
+        first_ms = watched_ms[0]
+    # A closing datagram of ours stood in for a lost one, and took no time.
+    sum_ms, lost = mean_ms * (total - lost), lost + closed_by_us
+    if (received := total - lost) > 1:
+        return Result(total, lost, (sum_ms - first_ms) / (received - 1))
+    return Result(total, lost, sum_ms if received == 1 else None)
 
 
 def _datagrams_sent(sender_output: str) -> int:
@@ -68,77 +60,120 @@ def _datagrams_sent(sender_output: str) -> int:
 
 
 class Stream:
-    """One sender and one receiver. `rate_mbps` counts whole frames, as links and NFs do."""
+    """One sender and one receiver. `rate_mbps` counts whole frames, as links and NFs do.
 
-    def __init__(self, source: Endpoint, destination: Endpoint, rate_mbps: float, directory: Path) -> None:
-        self._source, self._destination = source, destination
-        self._payload_bytes = frame_bytes(rate_mbps) - _HEADER_BYTES
-        self.interval_s = frame_bytes(rate_mbps) * 8 / (rate_mbps * 1e6)
+    iperf's own reports over time would count a datagram again after every pause, so a socket beside it watches them.
+    """
+
+    def __init__(
+        self, source: Endpoint, destination: Endpoint, rate_mbps: float, directory: Path, size_bytes: int | None = None
+    ) -> None:
+        self._source, self._destination, self._size_bytes = source, destination, size_bytes or frame_bytes(rate_mbps)
+        self.interval_s = self._size_bytes * 8 / (rate_mbps * 1e6)
         name = f"iperf-{destination.ip}-{destination.port}"
         self._logs = directory / f"{name}.sender", directory / f"{name}.receiver"
-        self._closed_by_us = False
-        self.processes: list[subprocess.Popen[Any]] = []
+        self._processes: list[subprocess.Popen[Any]] = []
+        self._numbers, self._sent_at, self._delays_s = array("i"), array("d"), array("f")
+        self._calm = self._closed_by_us = False
+        self._watched_at = self._ends_at = 0.0
+        self._report_by: float | None = None
 
-    def listen(self, lifetime_s: float) -> None:
+    def listen(self) -> None:
+        """The receiver gets no time limit. In iperf 2.1.8 one above 4,295 s wraps round, and ends it early."""
         here = self._destination
-        options = ["-s", "-B", here.ip, "-P", "1", "-t", f"{lifetime_s + _PATIENCE_S:.0f}"]
+        self._watcher = open_watcher(here.namespace, here.ip, here.port)
+        self._receiver = self._start(here.namespace, ["-s", "-B", here.ip, "-P", "1", "-w", "4M"], self._logs[1])
+
+    def await_listening(self) -> None:
+        deadline = time.monotonic() + _PATIENCE_S
+        while "listening" not in self._logs[1].read_text():
+            if self._receiver.poll() is not None or time.monotonic() > deadline:
+                raise ClusprError(f"iperf could not listen: {last_lines(self._logs[1])}")
+            time.sleep(0.005)
         # The kernel stamps each datagram on arrival, so a receiver that is kept waiting needs only the room.
-        options += ["-w", "4M"]
-        self._receiver = self._start(here.namespace, options, self._logs[1])
+        force_buffers_of(self._receiver.pid)
 
-    def is_listening(self) -> bool:
-        if self._receiver.poll() is not None:
-            raise ClusprError(f"iperf could not listen: {last_lines(self._logs[1])}")
-        return "listening" in self._logs[1].read_text()
-
-    def send(self, duration_s: float, start: float | None = None) -> None:
-        """`start` is a time of the wall clock. Without it, the stream starts now."""
-        here = self._source
-        options = ["-c", self._destination.ip, "-B", f"{here.ip}:{here.port}", "-t", f"{duration_s:.3f}"]
-        options += ["-b", str(max(1, int(self._payload_bytes * 8 / self.interval_s))), "--trip-times"]
+    def send(self, at: float, duration_s: float, path_delay_s: float = 0) -> None:
+        """`at` is a time of the wall clock."""
+        here, payload_bits = self._source, 8 * (self._size_bytes - HEADER_BYTES)
+        options = ["-c", self._destination.ip, "-B", f"{here.ip}:{here.port}", "-t", f"{max(duration_s, 0.01):.3f}"]
+        options += ["-b", str(max(1, int(payload_bits / self.interval_s))), "--trip-times"]
         # Otherwise the sender repeats its last datagram every 10 ms until a reply is back, far above its rate.
         options += ["--no-udp-fin"]
-        if start is not None:
-            options += ["--txstart-time", f"{start:.6f}"]
+        # Without an interval its timers follow from the duration, and they too overflow at 4,295 s.
+        options += ["-i", "600", "--txstart-time", f"{at:.6f}"]
         self._sender = self._start(here.namespace, options, self._logs[0])
+        self._ends_at, self._path_delay_s, self._due = at + duration_s, path_delay_s, int(duration_s / self.interval_s)
 
-    def calm(self) -> bool:
-        """Slow down the reporter thread of both iperfs. Returns False if one has not started it yet.
+    def calm(self) -> None:
+        """Slow down the reporter thread of both iperfs, once they have started it.
 
         That thread, the second, only adds up what the others recorded. It wakes every 16 ms, and for 720 flows
         that alone would take more than a core. Timer slack lets it sleep for longer.
         """
         slack_ns = int(min(_REPORTER_SLEEP_S, _REPORTER_BACKLOG * self.interval_s) * 1e9)
-        for process in self.processes:
-            if process.poll() is None:
+        for process in self._processes:
+            if not self._calm and process.poll() is None:
                 if len(threads := os.listdir(f"/proc/{process.pid}/task")) < 2:
-                    return False
+                    return
                 with suppress(OSError):
                     Path(f"/proc/{threads[1]}/timerslack_ns").write_text(str(slack_ns))
-        return True
+        self._calm = True
 
-    def has_sent(self) -> bool:
-        return self._sender.poll() is not None
+    def advance(self) -> Packets | None:
+        """Call often after `send`. Returns what was measured, once the receiver has reported or never will."""
+        self.calm()
+        if (now := time.time()) >= self._watched_at + _WATCHED_EVERY_S:
+            self._watch()
+        if now < self._ends_at:
+            return None
+        if self._sender.poll() is None:
+            if now > self._ends_at + _PATIENCE_S + 2 * self.interval_s:
+                raise ClusprError("iperf's senders did not finish")
+            return None
+        self._report_by = self._report_by or now + 1.5 * self._path_delay_s + _REPORT_WAIT_S
+        if self._receiver.poll() is None and not _REPORT.search(self._logs[1].read_text()):
+            if now < self._report_by:
+                return None
+            if not self._closed_by_us and self._close_receiver():
+                self._report_by = now + _PATIENCE_S
+                return None
+        self._watch()
+        self.close()
+        return self._packets()
 
-    def has_reported(self) -> bool:
-        return self._receiver.poll() is not None or bool(_REPORT.search(self._logs[1].read_text()))
+    def close(self) -> None:
+        if self._processes:
+            end_processes(self._processes)
+            self._watcher.close()
 
-    def result(self) -> Result:
-        """Call once the receiver has reported, or has been closed."""
-        if self._closed_by_us:
-            with suppress(subprocess.TimeoutExpired):
-                self._receiver.wait(_PATIENCE_S)
-        end_processes(self.processes)
-        return read_result(self._logs[0].read_text(), self._logs[1].read_text(), self._closed_by_us)
+    def _watch(self) -> None:
+        self._watched_at = time.time()
+        for start, arrived_at in arrivals(self._watcher):
+            if len(start) >= _DATAGRAM.size:
+                number, seconds, microseconds = _DATAGRAM.unpack_from(start)
+                self._numbers.append(abs(number))
+                self._sent_at.append(seconds + microseconds / 1e6)
+                self._delays_s.append(arrived_at - self._sent_at[-1])
 
-    def close_receiver(self) -> None:
-        """If the sender's closing datagram was lost, hand the receiver one from within its own host.
+    def _packets(self) -> Packets:
+        """Without the first datagram, which iperf sends before its start."""
+        outputs = (log.read_text() for log in self._logs)
+        result = read_result(next(outputs), next(outputs), self._closed_by_us, [1000 * each for each in self._delays_s])
+        count = max(0, result.sent - 1)
+        sent_at = array("d", (self._ends_at - (count - 1 - place) * self.interval_s for place in range(count)))
+        delays_s, highest, reordered = array("f", [math.nan]) * count, 0, 0
+        for number, at, delay_s in zip(self._numbers, self._sent_at, self._delays_s, strict=True):
+            if 2 <= number <= result.sent:
+                sent_at[number - 2], delays_s[number - 2] = at, delay_s
+                reordered, highest = reordered + (number < highest), max(highest, number)
+        unsent = max(0, self._due - result.sent)
+        return Packets(sent_at, delays_s, [self._size_bytes] * count, unsent, reordered, by_iperf=result)
 
-        Left to time out, iperf 2.1 would count its last datagram again, seconds late, and spoil the mean.
-        """
-        connected = re.search(r"connected with ([\d.]+) port (\d+)", self._logs[1].read_text())
-        if connected is None or self.has_reported():
-            return
+    def _close_receiver(self) -> bool:
+        """The sender's closing datagram was lost, so hand the receiver one from within its own host."""
+        if (connected := re.search(r"connected with ([\d.]+) port (\d+)", self._logs[1].read_text())) is None:
+            return False
         self._closed_by_us = True
         peer, last_number = (connected[1], int(connected[2])), _datagrams_sent(self._logs[0].read_text())
         with self._destination.namespace.entered():
@@ -149,13 +184,48 @@ class Stream:
             stand_in.bind(peer)
             seconds, microseconds = divmod(time.time_ns() // 1000, 1_000_000)
             header = struct.pack("!iIIi", -last_number, seconds, microseconds, -1)
-            stand_in.sendto(header.ljust(self._payload_bytes, b"\0"), (self._destination.ip, self._destination.port))
+            address = self._destination.ip, self._destination.port
+            stand_in.sendto(header.ljust(self._size_bytes - HEADER_BYTES, b"\0"), address)
+        return True
 
     def _start(self, namespace: NetworkNamespace, options: list[str], log: Path) -> "subprocess.Popen[Any]":
-        common = ["iperf", "-u", "-e", "-p", str(self._destination.port), "-l", str(self._payload_bytes)]
+        common = ["iperf", "-u", "-e", "-p", str(self._destination.port), "-l", str(self._size_bytes - HEADER_BYTES)]
         with log.open("w") as output:
-            self.processes.append(namespace.spawn(common + options, stdout=output, stderr=output))
-        return self.processes[-1]
+            self._processes.append(namespace.spawn(common + options, stdout=output, stderr=output))
+        return self._processes[-1]
+
+
+class Iperf:
+    """A `Sender` of constant UDP, with two processes a stream."""
+
+    def __init__(self, directory: Path) -> None:
+        self._directory = directory
+        self._listening: dict[int, Stream] = {}
+        self._sending: dict[int, Stream] = {}
+
+    def prepare(self, streams: Sequence[StreamSpec]) -> float:
+        for spec in streams:
+            ends = spec.source, spec.destination
+            self._listening[spec.number] = Stream(*ends, spec.rate_mbps, self._directory, spec.size_bytes)
+        return _listen([self._listening[spec.number] for spec in streams])
+
+    def start(self, streams: Sequence[StreamSpec], at: float) -> None:
+        started = [self._listening.pop(spec.number) for spec in streams]
+        self._sending |= {spec.number: stream for spec, stream in zip(streams, started, strict=True)}
+        for position, (spec, stream) in enumerate(zip(streams, started, strict=True)):
+            # Real flows are not in step, and these would all send in the same instant.
+            offset_s = random.Random(spec.seed).uniform(0, min(spec.interval_s, spec.duration_s / 5))
+            stream.send(at + offset_s, spec.duration_s - offset_s, spec.path_delay_s)
+            started[max(0, position - 10)].calm()  # as we go, or those that have started would slow the rest
+
+    def finished(self) -> dict[int, Observation]:
+        results = {number: packets for number, stream in self._sending.items() if (packets := stream.advance())}
+        self._sending = {number: stream for number, stream in self._sending.items() if number not in results}
+        return dict(results)
+
+    def close(self) -> None:
+        for stream in *self._listening.values(), *self._sending.values():
+            stream.close()
 
 
 @contextmanager
@@ -163,41 +233,30 @@ def sending(streams: Sequence[Stream], duration_s: float) -> Iterator[list[Resul
     """Enter once every stream is sending; all go on for `duration_s`. The results are filled in on leaving."""
     results: list[Result] = []
     try:
-        began = time.monotonic()
+        at, phases = _listen(streams) + time.time(), random.Random(0)
         for stream in streams:
-            stream.listen(duration_s + len(streams) * 0.1)
-        _wait_until([stream.is_listening for stream in streams], _PATIENCE_S, "iperf's receivers did not start")
-        # Senders wait for each other, so that starting disturbs no one. They take up to thrice as long as receivers.
-        first = time.time() + 4 * (time.monotonic() - began) + 0.2
-        # Real flows are not in step, and these would all send in the same instant.
-        spread_s = min(1.0, 0.1 + len(streams) * 0.002)
-        phases = random.Random(0)
-        for position, stream in enumerate(streams):
-            offset_s = phases.uniform(0, spread_s)
-            stream.send(duration_s + spread_s - offset_s, first + offset_s)
-            streams[max(0, position - 10)].calm()  # as we go, or those that have started would slow the rest
-        _wait_until([stream.calm for stream in streams], _PATIENCE_S, "iperf's senders did not start")
+            offset_s = phases.uniform(0, 0.1)
+            stream.send(at + offset_s, duration_s + 0.1 - offset_s)
         with processors_awake():
-            time.sleep(max(0.0, first + spread_s - time.time()))
+            time.sleep(max(0.0, at + 0.1 - time.time()))
+            for stream in streams:
+                stream.calm()
             yield results
-            time.sleep(max(0.0, first + spread_s + duration_s - time.time()))
-        slowest_s = max((stream.interval_s for stream in streams), default=0)
-        _wait_until(
-            [stream.has_sent for stream in streams], _PATIENCE_S + 2 * slowest_s, "iperf's senders did not finish"
-        )
-        with suppress(ClusprError):
-            _wait_until([stream.has_reported for stream in streams], REPORT_WAIT_S, "")
-        for stream in streams:
-            stream.close_receiver()
-        results += [stream.result() for stream in streams]
+            measured: dict[Stream, Packets] = {}
+            while len(measured) < len(streams):
+                time.sleep(0.05)
+                measured |= {each: packets for each in streams if each not in measured and (packets := each.advance())}
+        results += [result for stream in streams if (result := measured[stream].by_iperf)]
     finally:
-        end_processes(process for stream in streams for process in stream.processes)
+        for stream in streams:
+            stream.close()
 
 
-def _wait_until(conditions: Iterable[Callable[[], bool]], timeout_s: float, failure: str) -> None:
-    deadline = time.monotonic() + timeout_s
-    for condition in conditions:
-        while not condition():
-            if time.monotonic() > deadline:
-                raise ClusprError(failure)
-            time.sleep(0.02)
+def _listen(streams: Sequence[Stream]) -> float:
+    """Returns how long the senders may take to start, which is up to thrice as long as the receivers did."""
+    began = time.monotonic()
+    for stream in streams:
+        stream.listen()
+    for stream in streams:
+        stream.await_listening()
+    return 4 * (time.monotonic() - began) + 0.2

@@ -8,8 +8,7 @@ from typing import Any
 from cluspr.errors import InputError
 from cluspr.model import Flow
 from cluspr.traffic import traffic_kind
-from cluspr.wiring import Wiring
-from emulation.network.hosts import hairpin_ip
+from cluspr.wiring import Wiring, hairpin_ip
 
 MAX_FLOWS = 25_000  # each has its own pair of ports
 _FIRST_RECEIVER_PORT, _FIRST_SENDER_PORT = 10_000, 10_000 + MAX_FLOWS
@@ -22,6 +21,7 @@ class TrafficMatches:
         self._wiring = wiring
         self._numbers: dict[str, int] = {}
         self._spare_ips: dict[tuple[str, str], str] = {}
+        self._wide: set[str] = set()
         self._spares_taken: Counter[str] = Counter()
         self._lock = threading.Lock()
 
@@ -36,12 +36,18 @@ class TrafficMatches:
                 return match | {"protocol": "any", "dst_ip": spare_ip}
             if flow.src == flow.dst:
                 match["dst_ip"] = hairpin_ip(dst_ip)
+            elif kind == "constant" and flow.id in self._wide and (spare_ip := self._spare_ip(flow)):
+                return match | {"protocol": "udp", "dst_ip": spare_ip}
             elif kind == "http" and (spare_ip := self._spare_ip(flow)):  # real proxies look at port 80 only
                 return match | {"protocol": "tcp", "dst_ip": spare_ip, "dst_port": 80}
             src_port, dst_port = self._ports(flow)
             if kind in ("tcp", "http"):
                 return match | {"protocol": "tcp", "dst_port": dst_port}
             return match | {"protocol": "udp", "src_port": src_port, "dst_port": dst_port}
+
+    def widen(self, flow: Flow) -> None:
+        """From now on its match names no ports, so that two streams fit."""
+        self._wide.add(flow.id)
 
     def ports(self, flow: Flow) -> tuple[int, int]:
         """A sender's and a receiver's port that no other flow has."""

@@ -48,13 +48,15 @@ def test_geant_runs_with_every_node_both_sending_and_hosting(tmp_path):
 
 
 def test_two_algorithms_are_measured_on_one_workload(scenario_file, tmp_path):
-    arguments = "--algorithm=cluspr", "--algorithm=icluspr-plus", "--rate-scale=0.5", "--duration=1"
+    arguments = "--algorithm=cluspr", "--algorithm=icluspr-plus", "--rate-scale=0.5", "--dilation=2", "--duration=1"
     output = finished("--scenario", scenario_file, *arguments, "--out", tmp_path)
     assert all(flow.id in output for flow in FLOWS)
     for folder, algorithm in (".", "cluspr"), ("cluspr", "cluspr"), ("icluspr-plus", "icluspr-plus"):
         _, plan, measurements = checked_results(tmp_path / folder)
-        assert (plan.algorithm, measurements["rate_scale"]) == (algorithm, 0.5)
-        assert all(20 <= flow["sent"] <= 32 for flow in measurements["flows"])  # 22 a second at half the rate
+        assert (plan.algorithm, measurements["rate_scale"], measurements["dilation"]) == (algorithm, 0.5, 2)
+        for flow in measurements["flows"]:
+            assert 10 <= flow["sent"] <= 16  # 11 a second at a quarter of the rate
+            assert 0 <= flow["spread"]["least_ms"] - flow["planned_delay_ms"] < 3  # in the scenario's time
     assert "icluspr-plus" in (tmp_path / "report.html").read_text()
 
 

@@ -1,0 +1,84 @@
+"""Each kind of traffic, and timed events, on real packets."""
+
+import socket
+from subprocess import PIPE, Popen
+
+import dpkt
+import pytest
+
+from cluspr.model import Flow
+from cluspr.traffic import Event
+from emulation.measure.all_at_once import deploy, measure
+from emulation.measure.sockets import BUFFER_BYTES, force_buffers_of
+from tests.emulation.measure.test_captures import ethernet, ip, udp
+from tests.live.support import events, hand_plan
+
+pytestmark = pytest.mark.live
+
+PATH = "west hub far east"
+
+
+def deployed(testbed, routes, sender="auto"):
+    """`routes` maps a flow's id to its instances, its rate and its traffic."""
+    flows = [
+        Flow(name, "west", "east", tuple(each.split("@")[0] for each in chain.split()), rate_mbps, traffic=traffic)
+        for name, (chain, rate_mbps, traffic) in routes.items()
+    ]
+    deploy(testbed, flows, hand_plan({name: (chain, PATH) for name, (chain, _, _) in routes.items()}), sender)
+    return flows
+
+
+def test_every_kind_of_traffic_is_measured_in_its_own_terms(testbed, tmp_path):
+    with open(tmp_path / "it.pcap", "wb") as file:
+        capture = dpkt.pcap.Writer(file)
+        capture.writepkt(ethernet(udp(b"SPLIT-ACROSS-SEGMENTS" + bytes(900))), ts=1)
+        capture.writepkt(ethernet(ip(dpkt.tcp.TCP(sport=4000, dport=22))), ts=2)
+    routes = {
+        "constant": ("firewall@hub nat@far", 1, None),
+        "poisson": ("dpi@hub", 7, "poisson"),
+        "tcp": ("firewall@far", 1, "tcp"),
+        "http": ("proxy@hub nat@far", 2, "http"),
+        "pcap": ("ids@hub nat@far", 0.2, str(tmp_path / "it.pcap")),
+    }
+    measurements = measure(testbed, deployed(testbed, routes, "builtin"), 2, sender="builtin")
+    constant, poisson, tcp, http, pcap = measurements.flows
+    assert [" ".join(flow.seen_by) for flow in measurements.flows] == [chain for chain, _, _ in routes.values()]
+    for flow, packets in (constant, 179), (poisson, 1250), (pcap, 98):
+        assert flow.sent == pytest.approx(packets, rel=0.15) and flow.lost == 0
+        assert 16 <= flow.spread.least_ms < 19
+    assert constant.iperf_delay_ms >= 16
+    # At 70% load, a twentieth of the packets wait 4.5 ms or more. The burst allowance would let all through at once.
+    assert poisson.spread.p95_ms - poisson.spread.least_ms > 2.5
+    assert 4 < tcp.tcp.goodput_mbps < 10 and tcp.tcp.round_trip_ms >= 32
+    assert http.tcp.requests > 10 and http.tcp.failed_requests == 0 and http.tcp.response_p50_ms > 64
+    assert events(testbed, "alert")
+
+
+def test_events_happen_on_time_show_in_the_timeline_and_are_undone(testbed):
+    flows = deployed(testbed, {"watched": ("nat@hub", 2, None)})
+    shapes, link = dict(testbed.datapath.shapes), ("far", "east")
+    planned = [
+        Event(0.6, "set-link", link, delay_ms=43),
+        Event(1.4, "set-link", link, loss_percent=50),
+        Event(1.9, "kill-instance", instance="nat"),
+        Event(1.9, "kill-instance", instance="nat-99"),
+        Event(60, "cut-link", link),
+    ]
+    measurements = measure(testbed, flows, 2, events=planned)
+    line = measurements.timeline
+
+    def during(series, start_s, stop_s):
+        return series[round(start_s / line.step_s) : round(stop_s / line.step_s)]
+
+    assert min(filter(None, during(line.delay_ms, 0, 0.5))) < 20
+    assert 56 <= min(filter(None, during(line.delay_ms, 0.9, 1.3))) < 60
+    assert not any(during(line.loss_share, 0, 1.3)) and any(during(line.loss_share, 1.4, 1.9))
+    assert [each.what for each in measurements.events][2:] == ["kill-instance nat@hub"]
+    assert "nat-99) did not happen" in measurements.notes[0] and "ended before 1 of its events" in measurements.notes[1]
+    assert measurements.losses["unexplained"] == 0 and testbed.datapath.shapes == shapes
+
+
+def test_another_programs_socket_gets_room_beyond_the_machines_limit():
+    with socket.socket(type=socket.SOCK_DGRAM) as theirs, Popen(["cat"], stdin=PIPE, pass_fds=[theirs.fileno()]) as cat:
+        force_buffers_of(cat.pid)
+        assert theirs.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) >= BUFFER_BYTES
