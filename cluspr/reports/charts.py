@@ -1,6 +1,7 @@
 """The report's charts, as SVG that goes inline and takes its greys from the page."""
 
 import io
+import math
 import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from cluspr.measurements import FlowMeasurement
+from cluspr.measurements import FlowMeasurement, Happening, Timeline
 
 # Matplotlib knows no CSS variables, so these stand in for them until the SVG is written.
 _MUTED, _RULE, _ACCENT = "#000001", "#000002", "#000003"
@@ -36,7 +37,7 @@ def planned_against_measured(flows: Sequence[FlowMeasurement]) -> Markup:
 def error_distribution(flows: Sequence[FlowMeasurement]) -> Markup:
     errors_ms = [flow.measured_delay_ms - flow.planned_delay_ms for flow in flows if flow.measured_delay_ms is not None]
     with _chart("Measured minus planned delay (ms)", "Flows") as axes:
-        axes.hist(errors_ms, bins=30, range=(min(0, *errors_ms), max(0.1, *errors_ms)), color=_ACCENT, rwidth=0.85)
+        axes.hist(errors_ms, bins=30, range=(min(0, *errors_ms), max(0.001, *errors_ms)), color=_ACCENT, rwidth=0.85)
         axes.yaxis.set_major_locator(MaxNLocator(6, integer=True))
         return _inline(axes)
 
@@ -79,6 +80,31 @@ def count_over_time(noun: str, moments_s: Sequence[float], counts: Sequence[int]
         axes.set_ylim(bottom=0)
         axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
         return _inline(axes)
+
+
+def over_time(timeline: Timeline, series: str, label: str, events: Sequence[Happening]) -> Markup:
+    """`series` names a field of the timeline. Events are marked with their numbers."""
+    with _chart("Time in the scenario (s)", label, size_in=(4.8, 2.6)) as axes:
+        values = _with_gaps(getattr(timeline, series))
+        edges_s = [step * timeline.step_s for step in range(len(values) + 1)]
+        axes.stairs(values, edges_s, baseline=None, color=_ACCENT, linewidth=1.5, label="measured", zorder=3)
+        if series == "delay_ms":
+            planned = _with_gaps(timeline.planned_delay_ms)
+            axes.stairs(planned, edges_s, baseline=None, color=_MUTED, linestyle="--", linewidth=0.8, label="planned")
+            axes.legend(loc="lower right", ncols=2)
+        top = max((value for value in values if not math.isnan(value)), default=0)
+        if series == "loss_share":
+            top = max(top, 0.01)
+            axes.yaxis.set_major_formatter(PercentFormatter(1))
+        axes.set(xlim=(0, edges_s[-1]), ylim=(-0.02 * (top or 1), 1.1 * (top or 1)))
+        for number, event in enumerate(events, start=1):
+            axes.axvline(event.at_s, color=_RUN_COLOURS[1], linewidth=1)
+            axes.text(event.at_s, 1.02, str(number), transform=axes.get_xaxis_transform(), ha="center")
+        return _inline(axes)
+
+
+def _with_gaps(values: Sequence[float | None]) -> list[float]:
+    return [math.nan if value is None else value for value in values]
 
 
 def _colour(position: int) -> str:

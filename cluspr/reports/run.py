@@ -77,7 +77,10 @@ def _script() -> str:
 
 
 def _milliseconds(value_ms: float | None, decimals: int = 2) -> str:
-    return "none" if value_ms is None else f"{value_ms:,.{decimals}f} ms"
+    if value_ms is None:
+        return "none"
+    # A data centre's delays must not all be rounded to the same.
+    return f"{value_ms:,.{3 if 0 < abs(value_ms) < 10 ** (1 - decimals) else decimals}f} ms"
 
 
 def _percent(share: float) -> str:

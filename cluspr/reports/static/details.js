@@ -39,8 +39,8 @@ export function nodeDetails(state, node, buttons) {
   const instances = state.hosted.get(node.id);
   const room = node.cores ? `${counted(node.cores, "core")}, ${figure(node.memory_gb)} GB` : "hosts no NFs";
   const facts = [node.role, counted(state.degree.get(node.id), "link"), room, node.host_ip].filter(Boolean);
-  const gauges = instances.map(({ id, type, load_mbps, rate_mbps, state: status }) =>
-    gauge(state, type, id, load_mbps, rate_mbps, status === "ready" ? null : status),
+  const gauges = instances.map(({ id, type, load_mbps, rate_mbps, state: status, overload }) =>
+    gauge(state, type, id, load_mbps, rate_mbps, overload ? "overloaded" : status === "ready" ? null : status),
   );
   const down = node.up === false && html("span", { class: "pill", "data-status": "failed" }, "down");
   return [
@@ -58,6 +58,9 @@ function flowFacts(flow) {
     delay("bound", flow.max_delay_ms),
     delay("planned", flow.delay_ms),
     delay("measured", flow.measured_delay_ms),
+    delay("99th percentile", flow.p99_ms),
+    delay("jitter", flow.jitter_ms),
+    flow.goodput_mbps != null && fact("goodput", `${figure(flow.goodput_mbps)} Mbit/s`),
     flow.sent != null && fact("lost", `${figure(flow.lost)} of ${figure(flow.sent)}`),
     flow.start_s != null && fact("from", times),
   ];
@@ -104,6 +107,9 @@ export function flowDetails(state, flow, buttons) {
         `Route, ${counted(path.length - 1, "link")}:`,
         path.map((id) => state.label(id)),
       ),
+    (flow.moves ?? []).map((move) =>
+      line(`Moves at ${figure(move.at_s)} s, ${tenths(move.delay_ms)} ms:`, move.instances.length ? move.instances : move.path),
+    ),
     flow.seen_by && flow.chain.length > 0 && line("Seen by:", flow.seen_by.length ? flow.seen_by : ["no instance"]),
   ];
 }

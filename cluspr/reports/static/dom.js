@@ -32,6 +32,6 @@ const WHOLE = new Intl.NumberFormat("en", { maximumFractionDigits: 0 });
 const THREE_DIGITS = new Intl.NumberFormat("en", { maximumSignificantDigits: 3 });
 
 export const figure = (value) => (Math.abs(value) >= 100 ? WHOLE : THREE_DIGITS).format(value);
-export const tenths = (value) => (value == null ? "–" : value.toFixed(1));
+export const tenths = (value) => (value == null ? "–" : value.toFixed(value > 0 && value < 1 ? 3 : 1));
 export const counted = (number, noun) => `${WHOLE.format(number)} ${noun}${number === 1 ? "" : "s"}`;
 export const sum = (items, value) => items.reduce((total, item) => total + value(item), 0);

@@ -11,7 +11,10 @@ export class Explorer {
   #nodeId = null;
   #options;
 
-  /** Options: `columns` for the list, `flowButtons(flow)` for the details, and `onFlow(flow)`, told of a selection. */
+  /**
+   * Options: `columns` for the list, `flowButtons(flow)` and `nodeButtons(node)` for the details, and `onFlow(flow)`,
+   * told of a selection.
+   */
   constructor(root, options = {}) {
     this.#options = options;
     this.map = new NetworkMap((id) => this.#selectNode(id));
@@ -60,7 +63,7 @@ export class Explorer {
       ? nodeDetails(
           this.#state,
           node,
-          buttons("close-node", () => this.#selectNode(null)),
+          buttons("close-node", () => this.#selectNode(null), this.#options.nodeButtons?.(node)),
         )
       : overview(this.#state);
   }

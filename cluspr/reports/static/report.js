@@ -4,12 +4,12 @@ import { counted, figure, html } from "./dom.js";
 import { Explorer } from "./explorer.js";
 import { State } from "./state.js";
 
-const errorMs = (flow) => (flow.measured_delay_ms == null ? null : flow.measured_delay_ms - flow.delay_ms);
+const errorMs = (flow) => (flow.measured_delay_ms == null ? null : flow.measured_delay_ms - flow.mean_planned_ms);
 
 function signed(value) {
   if (value == null) return "–";
   const size = Math.abs(value);
-  return `${value < 0 ? "−" : "+"}${size.toFixed(size < 10 ? 2 : size < 100 ? 1 : 0)}`;
+  return `${value < 0 ? "−" : "+"}${size.toFixed(size < 0.1 ? 3 : size < 10 ? 2 : size < 100 ? 1 : 0)}`;
 }
 
 const REPORT_COLUMNS = [
@@ -25,7 +25,11 @@ const REPORT_COLUMNS = [
 const isPresent = (item, timeS) => (item.start_s ?? -Infinity) <= timeS && timeS < (item.stop_s ?? Infinity);
 
 function stateAt(network, run, timeS) {
-  const flows = run.flows.map((flow) => ({ ...flow, absent: !isPresent(flow, timeS) }));
+  const flows = run.flows.map((flow) => ({
+    ...flow,
+    ...flow.moves?.findLast((move) => move.at_s <= timeS),
+    absent: !isPresent(flow, timeS),
+  }));
   const loadMbps = new Map();
   for (const flow of flows.filter(({ absent }) => !absent)) {
     for (const id of flow.instances ?? []) loadMbps.set(id, (loadMbps.get(id) ?? 0) + flow.rate_mbps);
@@ -39,7 +43,7 @@ function stateAt(network, run, timeS) {
 }
 
 function exploreOverTime(root, network, run) {
-  // The slider's stops are the moments at which something starts or ends, so none can be skipped.
+  // The slider's stops are the moments at which something starts, moves or ends, so none can be skipped.
   const { moments_s: momentsS } = run;
   const slider = html("input", {
     type: "range",
