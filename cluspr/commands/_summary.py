@@ -1,16 +1,42 @@
 """Plans' figures as plain text for the terminal."""
 
+import math
 import sys
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
 
-from topologies.errors import printable
+from cluspr.algorithms import OFFLINE
+from topologies.errors import counted, printable
 
 if TYPE_CHECKING:
-    from cluspr.metrics import Metrics
+    from cluspr.metrics import Metrics, Usage
     from cluspr.model import Plan, Scenario
 
 _EXAMPLES = 3
+# How our algorithms went about it. The plan's file and --json have these.
+_INNER_DETAILS = frozenset(("sizing", "clusters", "groups", "sized_instances", "placed_instances", "seed"))
+_LEGEND = {
+    "batch": "when its flows arrive; each batch is planned on an empty network",
+    "budget": "the most instances that the plan may use",
+    "used": "the instances that it does use",
+    "admitted": "the share of flows that get a route through their NFs",
+    "met": "the share of flows that arrive within their delay bound",
+    "bound": "proven: no plan within this budget meets more",
+    "flows met an instance": "how many more flows are met for each instance added since the row above",
+    "mean delay": "a flow's delay over that of its shortest path, on average",
+    "worst delay": "the same for the flow where it is highest",
+    "instances": "the copies of NFs that are started",
+    "minimum": "the fewest instances that could serve every flow",
+    "mean running": "the instances that run at one time, on average after warm-up",
+    "longest wait": "the longest time from a flow's arrival to its admission",
+    "moves": "how often a running flow changes its route, on average",
+    "servers": "the nodes that run an instance",
+    "traffic x hops": "each flow's Mbit/s times the links that it crosses, added up",
+    "fullest link": "the highest share of its capacity that any link carries",
+    "cost": "of an hour: cores in use and traffic x hops, each at its price",
+    "seconds": "the time that planning took",
+}
 
 
 def say(line: str, *, err: bool = False) -> None:
@@ -18,11 +44,15 @@ def say(line: str, *, err: bool = False) -> None:
     print(printable(line), file=sys.stderr if err else sys.stdout)
 
 
-def figures(found: "Metrics") -> dict[str, str]:
-    """Delays are normalised: 1.00x is the shortest path's."""
+def metrics_json(scenario: "Scenario", found: "Metrics") -> dict[str, Any]:
+    """A share of no flows is null."""
+    return asdict(found) | ({} if scenario.flows else {"admitted": None, "met": None})
+
+
+def figures(found: "Metrics", scenario: "Scenario") -> dict[str, str]:
     shown = {
-        "admitted": _percent(found.admitted),
-        "met": _percent(found.met),
+        "admitted": _percent(found.admitted) if scenario.flows else "-",
+        "met": _percent(found.met) if scenario.flows else "-",
         "mean delay": _or_dash("{:.2f}x", found.mean_normalised_delay),
         "worst delay": _or_dash("{:.2f}x", found.worst_normalised_delay),
         "instances": str(found.instances),
@@ -32,14 +62,32 @@ def figures(found: "Metrics") -> dict[str, str]:
     return shown | {
         "mean running": _or_dash("{:.1f}", found.mean_instances),
         "longest wait": _or_dash("{:.1f} s", found.longest_wait_s),
+        "moves": f"{found.moves_per_flow:.2f}",
     }
 
 
-def print_summary(scenario: "Scenario", plan: "Plan", found: "Metrics") -> None:
-    shown, flows = figures(found), {flow.id: flow for flow in scenario.flows}
-    late = [route.id for route in plan.flows if not flows[route.id].is_met_by(route.delay_ms)]
+def usage_figures(used: "Usage") -> dict[str, str]:
+    traffic_mbps = used.traffic_hops_mbps
+    return {
+        "servers": f"{round(used.servers, 1):g}",
+        "traffic x hops": f"{traffic_mbps:,.0f}" if traffic_mbps >= 1000 else f"{traffic_mbps:.4g}",
+        "fullest link": f"{used.fullest_link:.1%}",
+        **({} if used.cost is None else {"cost": f"{used.cost:,.2f}" if used.cost >= 1 else f"{used.cost:.3g}"}),
+    }
+
+
+def print_summary(scenario: "Scenario", plan: "Plan", found: "Metrics", used: "Usage") -> None:
+    if not scenario.flows:
+        say("There are no flows, so the plan is empty.")
+        return
+    shown, flows = figures(found, scenario) | usage_figures(used), {flow.id: flow for flow in scenario.flows}
+    late = [
+        route.id
+        for route in plan.flows
+        if not flows[route.id].is_met_by(max(way.delay_ms for way in (route, *route.moves)))
+    ]
     rows = {
-        "algorithm": plan.algorithm,
+        "algorithm": plan.algorithm + (f", sizing {sizing}" if (sizing := _chosen_sizing(plan)) else ""),
         "admitted": f"{len(plan.flows)} of {len(flows)} flows ({shown['admitted']})",
         "met their bound": f"{round(found.met * len(flows))} ({shown['met']})",
     }
@@ -51,14 +99,49 @@ def print_summary(scenario: "Scenario", plan: "Plan", found: "Metrics") -> None:
         running = "" if found.mean_instances is None else f", {shown['mean running']} running on average after warm-up"
         rows["instances"] = f"{found.instances} started{running}"
         rows["longest wait"] = shown["longest wait"]
+    if moves := [len(route.moves) for route in plan.flows if route.moves]:
+        rows["moves"] = f"{sum(moves):,} of {counted(len(moves), 'running flow')} ({shown['moves']} a flow)"
+    if plan.flows:
+        rows["fullest link"] = f"{shown['fullest link']} of its capacity"
+    if "cost" in shown:
+        rows["cost"] = (
+            f"{shown['cost']} an hour, for {used.cores:.4g} cores and {shown['traffic x hops']} Mbit/s x hops"
+        )
     if late:
         rows["late"] = ", ".join(late[:_EXAMPLES]) + _more(len(late) - _EXAMPLES)
     if plan.rejected:
         rows["rejected"] = f"{plan.rejected[0].id} ({plan.rejected[0].reason}){_more(len(plan.rejected) - 1)}"
-    details = [_detail(str(name), value) for name, value in plan.details.items()]
-    width = max(len(name) for name, _ in [*rows.items(), *details])
-    for name, text in [*rows.items(), *details]:
+    details = [_detail(str(name), value) for name, value in plan.details.items() if _is_shown(plan, name)]
+    _print_pairs([*rows.items(), *(pair for pair in details if pair[0] not in rows)])
+    say("")
+    if late or plan.rejected:
+        on_time = len(plan.flows) - len(late)
+        at_times = " at times" if moves else ""
+        say(f"Flows: {on_time:,} on time, {len(late):,} late{at_times}, {len(plan.rejected):,} rejected.")
+        say("`cluspr explain SCENARIO PLAN FLOW` shows one flow's route, and why it is late or rejected.")
+    else:
+        bounded = any(flow.max_delay_ms < math.inf for flow in scenario.flows)
+        say("Every flow is served, and on time." if bounded else "Every flow is served. None has a delay bound.")
+
+
+def print_legend(rows: Sequence[Mapping[str, str]]) -> None:
+    say("")
+    _print_pairs([(title, _LEGEND[title]) for title in rows[0] if title in _LEGEND])
+
+
+def _print_pairs(pairs: Sequence[tuple[str, str]]) -> None:
+    width = max(len(name) for name, _ in pairs)
+    for name, text in pairs:
         say(f"{name:<{width}}  {text}")
+
+
+def _chosen_sizing(plan: "Plan") -> object:
+    sizing = plan.details.get("sizing") if plan.algorithm in OFFLINE else None
+    return None if sizing == "one-group" else sizing
+
+
+def _is_shown(plan: "Plan", detail: str) -> bool:
+    return plan.algorithm not in OFFLINE or detail not in _INNER_DETAILS
 
 
 def print_table(rows: Sequence[Mapping[str, str]]) -> None:
@@ -69,13 +152,17 @@ def print_table(rows: Sequence[Mapping[str, str]]) -> None:
 
 
 def _detail(name: str, value: object) -> tuple[str, str]:
-    if isinstance(value, int | float):
+    if isinstance(value, int | float) and math.isfinite(value):
         if name == "met_bound":
-            return "bound on met", _percent(value)
+            return "best possible", f"no plan within the budget meets more than {_percent(value)}"
         if name == "met_gap":
-            return "gap to bound", f"{100 * value:.1f} points"
+            return "gap", f"this plan is at most {100 * value:.1f} points below the best"
         if name == "gap":
-            return name, f"{value:.2%}"
+            return name, f"this plan is at most {value:.2%} from the best"
+        if name == "budget":
+            return name, f"at most {counted(int(value), 'instance')}"
+        if name == "slot_s":
+            return "decisions", f"every {value:g} s" if value else "as each flow arrives"
         if name.endswith("_s"):
             return name.removesuffix("_s").replace("_", " "), f"{value:g} s"
     return name.replace("_", " "), f"{value:.6g}" if isinstance(value, float) else str(value)

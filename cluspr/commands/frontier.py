@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from cluspr.commands._summary import figures, print_table, say
+from cluspr.commands._summary import figures, print_legend, print_table, say
 from cluspr.commands.inputs import Inputs, ScenarioFile, takes_inputs
 from cluspr.errors import InputError
 
 if TYPE_CHECKING:
     from cluspr.algorithms.plus.offline.frontier import Point
+    from cluspr.model import Scenario
 
 commands = typer.Typer()
 
@@ -56,7 +57,9 @@ def frontier(
     if as_json:
         print(json.dumps(rows))
         return
-    print_table([_shown(point) for point in points])
+    print_table(table := [_shown(point, scenario) for point in points])
+    print_legend(table)
+    say("")
     say(f"Wrote frontier.csv, frontier.png, frontier.svg and each budget's plan to {out}")
 
 
@@ -70,8 +73,8 @@ def _row(point: "Point") -> dict[str, Any]:
     }
 
 
-def _shown(point: "Point") -> dict[str, str]:
-    shown, most = figures(point.found), point.plan.details.get("met_bound")
+def _shown(point: "Point", scenario: "Scenario") -> dict[str, str]:
+    shown, most = figures(point.found, scenario), point.plan.details.get("met_bound")
     return {
         "budget": str(point.budget),
         "used": shown["instances"],

@@ -1,22 +1,19 @@
-"""`cluspr plan`, `simulate`, `compare`, `check` and `explain`. Heavy imports wait, so that `--help` is quick."""
+"""`cluspr plan`, `simulate`, `check` and `explain`. Heavy imports wait, so that `--help` is quick."""
 
-import contextlib
 import json
-import os
-import time
-import traceback
-from collections.abc import Iterator
+from collections.abc import Mapping
 from dataclasses import asdict
-from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from cluspr.algorithms.common.options import parse_options
-from cluspr.commands._summary import figures, print_summary, print_table, say
+from cluspr.commands._guards import blaming, check_destination
+from cluspr.commands._summary import metrics_json, print_summary, say
 from cluspr.commands.inputs import Inputs, ScenarioFile, takes_inputs
-from cluspr.errors import ClusprError, InputError
+from cluspr.errors import ClusprError
+from cluspr.model import Prices
 
 if TYPE_CHECKING:
     from cluspr.model import Plan, Scenario
@@ -42,7 +39,9 @@ Extra = Annotated[
 def plan(
     inputs: Inputs,
     scenario_file: ScenarioFile,
-    algorithm: Annotated[str, typer.Option(help=f"cluspr, cluspr-plus, ilp, e2, deploying, {_OWN}.")] = "cluspr",
+    algorithm: Annotated[
+        str, typer.Option(help=f"cluspr, cluspr-plus, ilp, e2, deploying, viterbi, {_OWN}.")
+    ] = "cluspr",
     out: Out = None,
     sizing: Annotated[str | None, typer.Option(help="ClusPR: one-group (default), proportional or per-group.")] = None,
     clusters: Clusters = None,
@@ -77,11 +76,11 @@ def plan(
         time_limit_s=time_limit,
         bound=bound or None,
     )
-    _check_destination(out, scenario_file, inputs.flows, inputs.nf_types)
+    check_destination(out, scenario_file, inputs.flows, inputs.nf_types)
     scenario = inputs.load(scenario_file)
-    with _blaming(algorithm):
+    with blaming(algorithm):
         result = planning.plan(scenario, algorithm, **{"seed": inputs.seed, **options})
-    _deliver(scenario, result, out, as_json)
+    _deliver(scenario, result, out, as_json, options)
 
 
 @commands.command()
@@ -108,59 +107,13 @@ def simulate(
 
     balance = False if no_balance else None
     options = parse_options(option, alpha=alpha, slot_s=slot, clusters=clusters, k=k, balance=balance)
-    _check_destination(out, scenario_file, inputs.flows, inputs.nf_types)
+    check_destination(out, scenario_file, inputs.flows, inputs.nf_types)
     scenario = inputs.load(scenario_file)
     if scenario.flows and not scenario.online:
         say("cluspr: the flows have no arrival times, so all arrive together and stay", err=True)
-    with _blaming(algorithm):
+    with blaming(algorithm):
         result = simulator.simulate(scenario, algorithm, **options)
-    _deliver(scenario, result, out, as_json)
-
-
-@commands.command()
-@takes_inputs
-def compare(
-    inputs: Inputs,
-    scenario_file: ScenarioFile,
-    algorithm: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="NAME[,OPTION=VALUE...]",
-            help="Repeat for each row.  [default: all that suit the scenario, except ilp]",
-        ),
-    ] = None,
-    out: Annotated[Path | None, typer.Option(metavar="CSV", help="Write the table to this file.")] = None,
-    as_json: AsJson = False,
-) -> None:
-    """Run several algorithms on one scenario, and set their figures side by side."""
-    from cluspr import algorithms, formats
-    from cluspr.metrics import metrics
-
-    _check_destination(out, scenario_file, inputs.flows, inputs.nf_types)
-    scenario = inputs.load(scenario_file)
-    suited = list(algorithms.ONLINE) if scenario.online else [name for name in algorithms.OFFLINE if name != "ilp"]
-    entrants = [(label, *_entrant(label)) for label in algorithm or suited]
-    rows: list[dict[str, Any]] = []
-    table, failures = [], []
-    import_module("scipy.sparse.csgraph")  # Or the first row's time would include loading it.
-    for label, name, options in entrants:
-        started_s = time.perf_counter()
-        try:
-            result = _run(scenario, name, inputs.seed, options)
-        except ClusprError as error:  # The other rows are still worth having.
-            failures.append(type(error)(f"{label}: {error}"))
-            continue
-        seconds, found = time.perf_counter() - started_s, metrics(scenario, result)
-        rows.append({"algorithm": label, **asdict(found), "seconds": round(seconds, 3)})
-        table.append({"algorithm": label, **figures(found), "seconds": f"{seconds:.2f}"})
-    if as_json:
-        print(json.dumps(rows))
-    elif table:
-        print_table(table)
-    if out and rows:
-        formats.write_csv(out, list(rows[0]), [list(row.values()) for row in rows])
-    if failures:
-        raise type(failures[0])("; ".join(map(str, failures)))
+    _deliver(scenario, result, out, as_json, options)
 
 
 @commands.command()
@@ -208,68 +161,23 @@ def explain(
         say(line)
 
 
-def _entrant(label: str) -> tuple[str, dict[str, Any]]:
-    """A name and its options, checked before anything runs."""
-    from cluspr.algorithms import check_options
-
-    name, *pairs = label.split(",")
-    if not all("=" in pair for pair in pairs):
-        raise InputError(f"{label!r}: commas set off options, as in cluspr,k=1; repeat --algorithm for each algorithm")
-    options = parse_options(pairs)
-    check_options(name, options)
-    return name, options
-
-
-def _run(scenario: "Scenario", name: str, seed: int, options: dict[str, Any]) -> "Plan":
-    from cluspr import algorithms, planning, simulator
-    from cluspr.check import check as find_faults
-
-    if algorithms.takes_option(name, "seed"):
-        options = {"seed": seed, **options}
-    with _blaming(name):
-        result = (simulator.simulate if algorithms.is_online(name) else planning.plan)(scenario, name, **options)
-    if faults := find_faults(scenario, result):
-        raise ClusprError(f"its plan is not valid: {faults[0]}")
-    return result
-
-
-@contextlib.contextmanager
-def _blaming(algorithm: str) -> Iterator[None]:
-    """Turn a failure in a user's algorithm into a message that names the line of theirs at which it happened."""
-    from cluspr.algorithms import OFFLINE, ONLINE
-
-    try:
-        yield
-    except Exception as error:
-        ours = (f"{Path(__file__).parent.parent}{os.sep}", "<", contextlib.__file__)
-        theirs = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(ours)]
-        if algorithm in OFFLINE or algorithm in ONLINE or not theirs or isinstance(error, InputError):
-            raise
-        # The deepest line in the file that was entered first, and so not one in a library that it calls.
-        last = [frame for frame in theirs if frame.filename == theirs[0].filename][-1]
-        raise ClusprError(f"{last.filename}, line {last.lineno}: {type(error).__name__}: {error}") from error
-
-
-def _check_destination(out: Path | None, *inputs: str | None) -> None:
-    """Fail before a long search rather than after it."""
-    if out is None:
-        return
-    if out.is_dir():
-        raise InputError(f"--out {out} is a directory; name a file")
-    if out.exists() and any(name and os.path.exists(name) and out.samefile(name) for name in inputs):
-        raise InputError(f"--out {out} would overwrite an input")
-
-
-def _deliver(scenario: "Scenario", result: "Plan", out: Path | None, as_json: bool) -> None:
+def _deliver(
+    scenario: "Scenario", result: "Plan", out: Path | None, as_json: bool, options: Mapping[str, Any] | None = None
+) -> None:
+    """The cost is at the prices among the algorithm's `options`, or else at the scenario's."""
     from cluspr import formats
-    from cluspr.metrics import metrics
+    from cluspr.metrics import metrics, usage
 
     if out:
         formats.save(result, out)
-    found = metrics(scenario, result)
+    stated = (asdict(scenario.prices) if scenario.prices else {}) | dict(options or {})
+    prices = [stated.get(name) for name in ("core_price", "hop_price")]
+    numbers = [price for price in prices if isinstance(price, int | float)]
+    found, used = metrics(scenario, result), usage(scenario, result, Prices(*numbers) if numbers == prices else None)
     if as_json:
-        print(json.dumps({"algorithm": result.algorithm, **asdict(found), "details": result.details}, default=str))
+        figures = {"algorithm": result.algorithm, **metrics_json(scenario, found), **asdict(used)}
+        print(json.dumps(figures | {"details": result.details}, default=str))
         return
-    print_summary(scenario, result, found)
+    print_summary(scenario, result, found, used)
     if out:
         say(f"Wrote {out}")

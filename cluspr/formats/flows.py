@@ -156,11 +156,18 @@ class FlowReader:
         return self._chains[written]
 
 
+def batches_of(flows: Iterable[Flow]) -> dict[float, tuple[Flow, ...]]:
+    """The flows of each arrival time, in order and without their times. Flows that have none are all there at 0."""
+    batches: dict[float, list[Flow]] = {}
+    for flow in sorted(flows, key=lambda flow: flow.arrival_s or 0):
+        batches.setdefault(flow.arrival_s or 0, []).append(replace(flow, arrival_s=None, duration_s=None))
+    return {arrival_s: tuple(batch) for arrival_s, batch in batches.items()}
+
+
 def one_batch(flows: tuple[Flow, ...], arrival_s: float) -> tuple[Flow, ...]:
-    """The flows that arrive at one time, as an offline scenario. Flows without times are all there at 0."""
-    arrivals = sorted({flow.arrival_s or 0 for flow in flows})
-    if arrivals and arrival_s not in arrivals:
-        times = f"{counted(len(arrivals), 'time')} from {arrivals[0]:g} s to {arrivals[-1]:g} s"
-        minutes = f"; did you mean {arrival_s:g}min?" if 60 * arrival_s in arrivals else ""
+    batches = batches_of(flows)
+    if batches and arrival_s not in batches:
+        times = f"{counted(len(batches), 'time')} from {min(batches):g} s to {max(batches):g} s"
+        minutes = f"; did you mean {arrival_s:g}min?" if 60 * arrival_s in batches else ""
         raise FormatError(f"no flow arrives at {arrival_s:g} s; flows arrive at {times}{minutes}", "batch")
-    return tuple(replace(flow, arrival_s=None, duration_s=None) for flow in flows if (flow.arrival_s or 0) == arrival_s)
+    return batches.get(arrival_s, ())

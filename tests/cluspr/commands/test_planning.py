@@ -57,7 +57,7 @@ def test_a_network_by_name_with_generated_flows(run):
 def test_compare_mixes_built_in_and_own_algorithms(run):
     names = ["cluspr,k=1", "ilp", f"{EXAMPLE}:largest_first", f"{EXAMPLE}:OnPath,slot_s=2"]
     status, out, _ = run("compare", "offline.json", "--out", "table.csv", *(f"--algorithm={name}" for name in names))
-    assert status == 0 and len(out.splitlines()) == 5
+    assert status == 0 and len(out.split("\n\n")[0].splitlines()) == 5
     rows = list(csv.DictReader(Path("table.csv").read_text("utf-8-sig").splitlines()))
     assert [round(3 * float(row["admitted"])) for row in rows] == [2, 1, 2, 2]
 
