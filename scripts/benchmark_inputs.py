@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """How reading scales, how soon oversized input is refused, and whether every named network can be planned on.
 
-Usage: benchmark_inputs.py [scaling] [refusals] [networks] [NETWORK_FILE ...]
+Usage: benchmark_inputs.py [scaling] [refusals] [matrices] [networks] [demands] [libraries] [NETWORK_FILE ...]
 """
 
 import json
@@ -11,9 +11,11 @@ import sys
 import tempfile
 import time
 import tracemalloc
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
+from random import Random
 
+from cluspr.errors import InputError
 from cluspr.formats import load_scenario, save, to_json, write_csv
 from cluspr.model import Scenario
 from topologies import limits
@@ -128,9 +130,60 @@ def networks(_: Path) -> None:
     plan_on([name for name in names() if name.startswith(("topozoo/", "sndlib/"))], each=False)
 
 
+def demands(_: Path) -> None:
+    """Plan every SNDlib network with its own demands, as they are and scaled to fit, and check the plans."""
+    from cluspr.check import check
+    from cluspr.planning import plan
+
+    print("network                  flows  admitted  CPU s   fitted flows  admitted  CPU s")
+    for name in (name for name in names() if name.startswith("sndlib/")):
+        print(f"{name:<22}", end="")
+        for total in None, "fit":
+            started_s = time.process_time()
+            result = plan(scenario := load_scenario(name, total=total))
+            cpu_s = time.process_time() - started_s
+            if faults := check(scenario, result):
+                sys.exit(f"{name}: {faults[0]}")
+            print(f"{len(scenario.flows):>8}{len(result.flows):>10}{cpu_s:>7.1f}", end=" " * 7, flush=True)
+        print()
+
+
+def matrices(folder: Path) -> None:
+    """CPU time to load a 1,000 by 1,000 matrix with every cell filled, with the most that may be, and with few."""
+    ids, draw = [f"r{number}" for number in range(1000)], Random(0)
+    write_csv(folder / "links.csv", ("a", "b", "delay_ms"), [(ids[n // 2], ids[n], 1) for n in range(1, len(ids))])
+    for share in 1, 0.249, 0.01:
+        rows = [[a, *(round(draw.uniform(0.1, 9), 4) * (a != b and draw.random() < share) for b in ids)] for a in ids]
+        write_csv(folder / "matrix.csv", ("", *ids), rows)
+        started_s = time.process_time()
+        try:
+            outcome = f"{len(load_scenario(folder / 'links.csv', flows=folder / 'matrix.csv').flows):,} flows"
+        except InputError as error:
+            outcome = str(error).partition(": ")[2]
+        print(f"{share:6.1%} filled  {time.process_time() - started_s:5.1f} s  {outcome}")
+
+
+_STARTS = {
+    "our readers, with 720 flows": "from cluspr.formats import load_scenario; load_scenario('s.json')",
+    "pydantic, with 12 empty models": "from pydantic import create_model; [create_model(f'M{n}') for n in range(12)]",
+    "disjoint_set": "import disjoint_set",
+    "networkx": "import networkx",
+    "scipy.sparse.csgraph": "import scipy.sparse.csgraph",
+}
+
+
+def libraries(folder: Path) -> None:
+    """What a library would add to every command that reads a scenario. CPU time after Typer is loaded, best of 7."""
+    save(load_scenario("as1221", flows=720), folder / "s.json")
+    for title, code in _STARTS.items():
+        timed = f"import time, typer; start = time.process_time(); {code}; print(time.process_time() - start)"
+        cpu_s = min(float(subprocess.check_output([sys.executable, "-c", timed], cwd=folder)) for _ in range(7))
+        print(f"{1000 * cpu_s:5.0f} ms  {title}")
+
+
 def main() -> None:
     logging.disable(logging.WARNING)
-    parts: dict[str, Callable[[Path], None]] = {"scaling": scaling, "refusals": refusals, "networks": networks}
+    parts = {part.__name__: part for part in (scaling, refusals, matrices, networks, demands, libraries)}
     asked = sys.argv[1:] or list(parts)
     if {"-h", "--help"} & set(asked):
         print(__doc__)

@@ -84,7 +84,7 @@ def print_summary(scenario: "Scenario", plan: "Plan", found: "Metrics", used: "U
     late = [
         route.id
         for route in plan.flows
-        if not flows[route.id].is_met_by(max(way.delay_ms for way in (route, *route.moves)))
+        if not flows[route.id].is_met_by(max([route.delay_ms, *(move.delay_ms for move in route.moves)]))
     ]
     rows = {
         "algorithm": plan.algorithm + (f", sizing {sizing}" if (sizing := _chosen_sizing(plan)) else ""),

@@ -52,7 +52,7 @@ def compare(
     entrants = [(label, *_entrant(label)) for label in algorithm or ()]
     scenario = _priced(inputs.load(scenario_file), core_price, hop_price, [options for *_, options in entrants])
     entrants = entrants or [(label, *_entrant(label)) for label in _suited(scenario, batches)]
-    cases = [({}, scenario)]
+    cases: list[tuple[dict[str, float], Scenario]] = [({}, scenario)]
     if batches and scenario.flows:
         cases = [
             ({"batch_s": at_s}, replace(scenario, flows=flows)) for at_s, flows in batches_of(scenario.flows).items()
@@ -101,11 +101,12 @@ def _suited(scenario: "Scenario", batches: bool) -> list[str]:
 def _priced(
     scenario: "Scenario", core_price: float | None, hop_price: float | None, options: list[dict[str, Any]]
 ) -> "Scenario":
-    """Every row is costed alike: by the flags, else the scenario's prices, else the first that an algorithm is given."""
-    prices = {}
+    """All rows are costed alike: by the flags, else by the scenario, else by the first algorithm that has prices."""
+    prices: dict[str, float] = {}
     for name, flag in ("core_price", core_price), ("hop_price", hop_price):
         stated = [flag, getattr(scenario.prices, name, None), *(own.get(name) for own in options)]
-        prices |= {name: price for price in reversed(stated) if isinstance(price, int | float)}
+        if numbers := [price for price in stated if isinstance(price, int | float)]:
+            prices[name] = numbers[0]
     if len(prices) == 1 and (core_price, hop_price) != (None, None):
         raise InputError("--core-price and --hop-price go together, as the scenario has no prices")
     return replace(scenario, prices=Prices(**prices)) if len(prices) == 2 else scenario

@@ -35,7 +35,9 @@ class Inputs:
     chain: Annotated[str | None, typer.Option(metavar="NF,NF", help="One chain for every flow.")] = None
     total: Annotated[
         str | None,
-        typer.Option(metavar="RATE|fit", help="Scale rates to this sum, such as 2Gbps, or to half the hosts' cores."),
+        typer.Option(
+            metavar="RATE|fit", help="Scale rates to this sum, such as 2Gbps, or to what the network can serve."
+        ),
     ] = None
     batch: Annotated[
         str | None, typer.Option(metavar="TIME", help="Only the flows that arrive at this time, such as 10min.")

@@ -16,7 +16,7 @@ from topologies.errors import FormatError, counted, shown
 from topologies.parsing.source import Source
 from topologies.topology import Demand, Demands
 
-# Flows that each fit an instance can always be packed so that instances are about half full.
+# Of the cores, and of the fullest link. Instances may pack only half full, and NFs take flows off shortest paths.
 _FITTING_SHARE = 0.5
 
 
@@ -107,8 +107,8 @@ def scaled(flows: tuple[Flow, ...], total: float | str, network: Scenario, about
         return flows
     before_mbps = _peak(flows, lambda flow: flow.rate_mbps)
     if isinstance(total, str):
-        if not 0 < (load := _load(flows, network)) < math.inf:
-            raise FormatError("cannot be `fit` unless the flows need cores and the network has some", "total")
+        if not 0 < (load := max(_load(flows, network), _link_load(flows, network))) < math.inf:
+            raise FormatError("cannot be `fit`: the network has no cores, or the flows take nothing of it", "total")
         total = float(f"{before_mbps * _FITTING_SHARE / load:.3g}")
     when = " at the busiest time" if flows[0].arrival_s is not None else ""
     about.note(f"rates are scaled from {before_mbps:,.6g} to {total:,.6g} Mbit/s in all{when}")
@@ -158,6 +158,23 @@ def _load(flows: Sequence[Flow], network: Scenario) -> float:
         there = sum(getattr(node, resource) for node in network.nodes)
         shares.append(needed / there if there else math.inf if needed else 0)
     return max(shares)
+
+
+def _link_load(flows: Sequence[Flow], network: Scenario) -> float:
+    """The share of the fullest link that the flows would take on shortest paths, with each pair at its busiest."""
+    from cluspr.network import Network
+
+    paths = Network(network.nodes, network.links)
+    by_pair = defaultdict(list)
+    for flow in flows:
+        by_pair[flow.src, flow.dst].append(flow)
+    shares: defaultdict[tuple[str, str], float] = defaultdict(float)
+    for pair, between in by_pair.items():
+        rate_mbps = _peak(between, lambda flow: flow.rate_mbps)
+        for a, b in pairwise(paths.path(*pair)):
+            link = paths.neighbours[a][b]
+            shares[(link.a, link.b) if link.shared else (a, b)] += rate_mbps / link.capacity_mbps
+    return max(shares.values(), default=0)
 
 
 def _peak(flows: Sequence[Flow], amount: Callable[[Flow], float]) -> float:

@@ -198,7 +198,7 @@ FLOW_FILE = Record(
     Field("format", Choice("format", *FLOW_FORMATS), "The file's format, where it is in doubt."),
     Field("batch_s", TIME, "Keep only the flows that arrive at this time, as an offline scenario."),
     replace(FLOW.fields["chain"], about="One chain for every flow."),
-    Field("total_mbps", _Total(**vars(RATE)), "Scale the rates to this sum, or to half of the hosts' cores."),
+    Field("total_mbps", _Total(**vars(RATE)), "Scale the rates to this sum, or to what the network can serve."),
     Field("seed", WHOLE, "For the chains and delay bounds of demands."),
     GENERATED_FLOWS.fields["chain_length"],
     GENERATED_FLOWS.fields["delay_factor"],

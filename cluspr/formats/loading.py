@@ -7,9 +7,10 @@ from contextlib import contextmanager
 from typing import Any
 
 from cluspr.errors import InputError
+from cluspr.formats.file_kinds import split_formats
 from cluspr.formats.measurements import read_measurements
 from cluspr.formats.results import read_plan
-from cluspr.formats.scenarios import Loader, split_formats
+from cluspr.formats.scenarios import Loader
 from cluspr.formats.writing import StrPath
 from cluspr.measurements import Measurements
 from cluspr.model import Plan, Scenario

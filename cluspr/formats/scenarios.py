@@ -9,7 +9,8 @@ from typing import Any
 
 from cluspr.formats import bari, demands
 from cluspr.formats.events import listed_events
-from cluspr.formats.fields import FLOW, FLOW_FILE, FLOW_FORMATS, GENERATED_FLOWS, NF_TYPE, SCENARIO, check_version
+from cluspr.formats.fields import FLOW_FILE, GENERATED_FLOWS, NF_TYPE, SCENARIO, check_version
+from cluspr.formats.file_kinds import holds_links, is_document, is_scenario, network_in
 from cluspr.formats.flows import FlowReader, one_batch
 from cluspr.formats.networks import complete, listed_topology
 from cluspr.formats.nf_types import changed_types, listed_types, types_from_file
@@ -17,7 +18,7 @@ from cluspr.formats.paths import Paths
 from cluspr.model import Flow, NFType, Prices, Scenario
 from topologies import limits
 from topologies.errors import FormatError, inside
-from topologies.fields import UnknownFormatError, unknown_network
+from topologies.fields import unknown_network
 from topologies.named import BUNDLED, read_named
 from topologies.parsing.documents import document_of, is_json
 from topologies.parsing.source import Source, read_source
@@ -25,9 +26,6 @@ from topologies.parsing.tables import find_header
 from topologies.readers import attributes, mininet, node_link
 from topologies.readers.matrix import is_named_matrix
 from topologies.topology import Demands, Topology
-
-_YAML_KEY = re.compile(r"^[ \t]*[\"']?(network|topology|nodes|links|flows|version)[\"']?[ \t]*:", re.I | re.M)
-_YAML_LINE = re.compile(r"[-\[\]{}]|[\"']?[\w$ ]+[\"']?\s*:")
 
 
 @dataclass
@@ -62,8 +60,8 @@ class Loader:
             return self._of_network(found)
         # With a scenario, the option is about the network's file that it names.
         is_yaml = found.name.lower().endswith((".yaml", ".yml"))
-        if format != "scenario" and ((format and not is_yaml) or not _is_document(found)):
-            return self._of_network(_network_in(found, format))
+        if format != "scenario" and ((format and not is_yaml) or not is_document(found)):
+            return self._of_network(network_in(found, format))
         with found.blamed():  # Spares parsing tens of megabytes only to refuse them.
             limits.check_count(found.text.count('"chain":'), limits.FLOWS, "flows")
         with document_of(found) as document:
@@ -73,7 +71,7 @@ class Loader:
                 return self._of_network(mininet.from_miniedit(document, found))
             elif node_link.is_node_link(document):
                 return self._of_network(node_link.from_node_link(document, found))
-            elif not _is_scenario(document):
+            elif not is_scenario(document):
                 raise unknown_network()
             self.folder = Path(found.name).parent if os.path.isfile(found.name) else Path()
             return self.from_document(document, found)
@@ -87,12 +85,12 @@ class Loader:
             return self._scenario(listed_topology(source, stated), stated, source)
         with inside("network"):
             found = self._open_network(stated["network"], self._paths("network"))
-            if isinstance(found, Source) and "format" not in stated and not is_json(found) and _is_document(found):
+            if isinstance(found, Source) and "format" not in stated and not is_json(found) and is_document(found):
                 with document_of(found) as other:
-                    if not _is_scenario(other):
+                    if not is_scenario(other):
                         raise unknown_network()
                 raise FormatError(f"{found.name} is a scenario; write its network out with `cluspr topology --json`")
-        topology = found if isinstance(found, Topology) else _network_in(found, stated.get("format"))
+        topology = found if isinstance(found, Topology) else network_in(found, stated.get("format"))
         return self._scenario(topology, stated, source)
 
     def _of_network(self, topology: Topology) -> Scenario:
@@ -205,19 +203,10 @@ class Loader:
     def _open_network(self, written: str, paths: Paths) -> Topology | Source:
         """A file comes before a network of the same name."""
         if os.path.exists(path := paths.of(written)) and not os.path.isdir(path):
-            return self._read(path, _holds_links)
+            return self._read(path, holds_links)
         if named := read_named(written, self.notes):
             return named
         raise paths.no_network(written)
-
-
-def split_formats(formats: str | None) -> tuple[str | None, str | None]:
-    """`--format` as the network's format and that of the flows. Their names tell them apart."""
-    names = [name.strip().lower() for name in (formats or "").split(",") if name.strip()]
-    of_flows, of_network = ([name for name in names if (name in FLOW_FORMATS) == wanted] for wanted in (True, False))
-    if of_flows[1:] or of_network[1:]:
-        raise FormatError("takes one format for the network and one for the flows", "format")
-    return next(iter(of_network), None), next(iter(of_flows), None)
 
 
 def _flow_settings(stated: Any) -> dict[str, Any]:
@@ -226,58 +215,3 @@ def _flow_settings(stated: Any) -> dict[str, Any]:
         stated = {"generate" if is_count else "file": stated}
     names = [match and match[0].name for match in map(FLOW_FILE.match, stated)]
     return (FLOW_FILE if all(names) or "file" in names else GENERATED_FLOWS).read(stated)
-
-
-def _holds_flows(source: Source) -> bool:
-    header = None if is_json(source) else find_header(source, FLOW)
-    return bool(header and {"src", "dst", "chain"} <= header.fields)
-
-
-def _holds_links(sheet: Source) -> bool:
-    from topologies.readers.recognition import network_format
-
-    return bool(network_format(sheet)) and not _holds_flows(sheet)
-
-
-def _network_in(source: Source, format: str | None) -> Topology:
-    """Recognises the files that come with a network. A table of flows would otherwise pass for one of links."""
-    from topologies.readers.recognition import read_network
-
-    with source.blamed():
-        if format == "scenario":
-            raise FormatError("a scenario's network cannot be another scenario")
-        if not format and _holds_flows(source):
-            raise FormatError("holds flows, not a network; name a network, and give this file as --flows")
-        try:
-            return read_network(replace(source, format=format))
-        except UnknownFormatError:
-            if bari.is_bari_table(source):
-                raise FormatError(
-                    "looks like Bari et al.'s requests or middleboxes; name their topology, "
-                    "and give this file as --flows or --nf-types"
-                ) from None
-            raise
-
-
-def _is_document(source: Source) -> bool:
-    suffix = Path(source.name).suffix.lower()
-    if suffix in (".json", ".yaml", ".yml") or is_json(source):
-        return True
-    # A table's title, or a note in XML, may read "Network: ..." too.
-    if suffix in (".csv", ".tsv", ".xlsx", ".graphml", ".xml") or not _YAML_KEY.search(source.text, 0, 20_000):
-        return False
-    lines = [line for line in source.head().text.split("\n") if line.strip() and not line.startswith("#")]
-    return 2 * sum(bool(line[0].isspace() or _YAML_LINE.match(line)) for line in lines) > len(lines)
-
-
-def _is_scenario(document: Any) -> bool:
-    """Whether some key is, or nearly is, one that only a scenario has. A plan passes too, to be named as one."""
-    if not isinstance(document, dict):
-        return False
-    for key, value in document.items():
-        match = SCENARIO.match(key)
-        name = match[0].name if match else SCENARIO.near_miss(key, ())
-        # Other tools nest a whole description under "network" or "topology".
-        if name in ("nodes", "links", "flows", "nf_types") or (name == "network" and not isinstance(value, dict)):
-            return True
-    return False

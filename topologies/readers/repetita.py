@@ -13,6 +13,7 @@ from topologies.topology import Demand, Demands, Topology
 NETWORK_SIGN = re.compile(r"^NODES([ \t]+\d+)?\nlabel\s", re.MULTILINE)
 DEMANDS_SIGN = re.compile(r"^DEMANDS([ \t]+\d+)?\nlabel\s", re.MULTILINE)
 _COLUMNS = {"NODES": "label x y", "EDGES": "label src dest weight bw delay", "DEMANDS": "label src dest bw"}
+_THINGS = {"NODES": "nodes", "EDGES": "links", "DEMANDS": "flows"}
 
 
 def read_repetita(source: Source) -> Topology:
@@ -59,7 +60,7 @@ def _rows(source: Source, limit_of: Mapping[str, int]) -> Iterator[tuple[str, in
                     raise FormatError(f"expected '{_COLUMNS[section]}', not {shown(line)}")
                 if words != columns:
                     rows.append((number, words))
-                    limits.check_count(len(rows), limit_of[section], section.lower().replace("edges", "links"))
+                    limits.check_count(len(rows), limit_of[section], _THINGS[section])
     if [section[0] for section in sections] != list(limit_of):
         raise FormatError(f"a REPETITA file needs {' and then '.join(limit_of)}, once")
     for section, opened, promised, rows in sections:

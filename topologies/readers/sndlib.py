@@ -57,7 +57,9 @@ def read_native(source: Source) -> Topology:
             if section == "META" and (unit := re.fullmatch(r"unit ?= ?(\S+)", line)):
                 builder.set_unit(unit[1])
             elif section == "META":
-                builder.pass_over("META key", [meta[1]] if (meta := _META.fullmatch(line)) else [])
+                builder.pass_over(
+                    "META key", [meta[1]] if (meta := _META.fullmatch(line)) and meta[1] != "time" else []
+                )
             elif section == "DEMANDS":
                 builder.demands = partial(read_native_demands, source)
             elif section == "NODES":
@@ -86,6 +88,7 @@ def read_native_demands(source: Source) -> Demands:
                     raise FormatError(f"expected '{form}', not {shown(line)}", line=number)
                 rows.append((number, demand[1], demand[2], demand[3]))
                 limits.check_count(len(rows), limits.FLOWS, "flows")
+        source.pass_over("META key", [key for key in meta if key not in ("unit", "time")])
         source.note("demands' ids, routing units and longest paths are ignored")
         return _demands(source, rows, meta)
 
@@ -127,6 +130,7 @@ def read_xml_demands(root: Element, source: Source) -> Demands:
     limits.check_count(len(listed), limits.FLOWS, "flows")
     tags = ("source", "target", "demandValue")
     source.pass_over("demand element", sorted({item.tag for demand in listed for item in demand.children} - {*tags}))
+    source.pass_over("meta element", [tag for tag in meta if tag not in ("unit", "time")])
     rows = [(item.line, item.text_of("source"), item.text_of("target"), item.text_of(tags[2])) for item in listed]
     with source.blamed():
         for line, *values in rows:
@@ -139,7 +143,7 @@ def read_sndlib_xml(root: Element, source: Source) -> Topology:
     builder = _SndlibBuilder(source, "SNDlib XML")
     for meta in root.named("meta"):
         builder.set_unit(meta.text_of("unit") or "MBITPERSEC")
-        builder.pass_over("meta element", (item.tag for item in meta.children if item.tag != "unit"))
+        builder.pass_over("meta element", (item.tag for item in meta.children if item.tag not in ("unit", "time")))
     if any(section.named("demand") for section in root.named("demands")):
         builder.demands = partial(read_xml_demands, root, source)
     for structure in root.named("networkStructure"):

@@ -1,13 +1,19 @@
 import csv
 import json
+import re
 import sys
-from dataclasses import replace
+from dataclasses import fields, replace
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
 
 import cluspr
 from cluspr.commands import main
+from cluspr.commands.inputs import Inputs
+from cluspr.model import Move
+from cluspr.network import Network
+from tests.cluspr.formats import samples
 from tests.cluspr.samples import diamond, flow
 
 EXAMPLE = Path(__file__).parents[3] / "examples" / "on_path.py"
@@ -101,3 +107,62 @@ def test_text_in_a_plan_cannot_drive_the_terminal(run):
     plan = cluspr.plan(cluspr.load_scenario("offline.json"))
     cluspr.save(replace(plan, details={"note": "[bold]\x1b[2J"}), "plan.json")
     assert "[bold]\\x1b[2J" in run("check", "offline.json", "plan.json")[1]
+
+
+def test_version(run):
+    assert run("--version") == (0, f"cluspr {version('cluspr')}\n", "")
+
+
+@pytest.mark.parametrize("command", ["plan", "simulate", "compare", "check", "explain", "frontier"])
+def test_every_command_takes_the_same_input_options(run, command):
+    shown = run(command, "--help")[1]
+    assert all(f"--{field.name.replace('_', '-')} " in shown for field in fields(Inputs))
+
+
+def test_a_matrix_is_planned_and_checked_with_the_same_options(run):
+    Path("links.csv").write_text(samples.TABLE)
+    Path("matrix.csv").write_text(samples.DEMANDS["matrix"])
+    given = ["--flows", "matrix.csv", "--total", "21", "--seed", "3"]
+    status, out, _ = run("plan", "links.csv", *given, "--out", "plan.json")
+    assert status == 0 and "3 of 3 flows" in out
+    assert run("check", "links.csv", "plan.json", *given)[0] == 0
+    assert run("check", "links.csv", "plan.json", *given[:-1], "4")[0] == 1
+
+
+def test_a_plan_ends_in_plain_words(run):
+    assert "Flows: 1 on time, 1 late, 1 rejected." in run("plan", "offline.json")[1].splitlines()[-2]
+
+
+@pytest.mark.parametrize("command", ["plan", "simulate", "compare"])
+def test_no_flows_are_never_a_hundred_percent(run, command):
+    cluspr.save(diamond(), "empty.json")
+    options = ["--algorithm", "e2"] if command == "compare" else []
+    status, out, _ = run(command, "empty.json", *options)
+    assert status == 0 and "no flows" in out and "100" not in out
+    assert '"met": null' in run(command, "empty.json", *options, "--json")[1]
+
+
+def test_moves_are_counted_and_a_flow_that_they_make_late_is_named(run):
+    scenario = diamond(flow(chain=(), arrival_s=0, duration_s=10, max_delay_ms=2))
+    plan = cluspr.simulate(scenario, slot_s=0)
+    (route,) = plan.flows
+    path = (route.path[0], "slow", route.path[-1])
+    move = Move(5, (), path, Network(scenario.nodes, scenario.links).path_delay_ms(path))
+    cluspr.save(scenario, "s.json")
+    cluspr.save(replace(plan, flows=(replace(route, moves=(move,)),)), "plan.json")
+    out = run("check", "s.json", "plan.json")[1]
+    assert "1 of 1 running flow" in out and "1 late at times" in out
+
+
+def test_compare_runs_each_batch_and_shows_what_it_costs(run):
+    Path("topology").write_text("2 1\n0 0\n1 16\n0 1 100000 1\n")
+    Path("spec").write_text(samples.MIDDLEBOXES)
+    Path("requests").write_text("0,0,1,10000,99,0,ids\n0,1,0,30000,99,0,ids\n10,0,1,5000,99,0,firewall\n")
+    line = ["compare", "topology", "--nf-types", "spec", "--flows", "requests", "--batches", "--algorithm", "e2"]
+    rows = json.loads(run(*line, "--core-price", "1", "--hop-price", "2", "--json")[1])
+    names = ("batch_s", "servers", "traffic_hops_mbps", "fullest_link", "cost")
+    assert [[row[name] for name in names] for row in rows] == [[0, 1, 40, 0.4, 88], [600, 1, 5, 0.05, 14]]
+    table, legend, _ = run(*line)[1].split("\n\n")
+    assert "10min" in table and "0.0655" in table  # 8 cores and 40 Mbit/s, at the prices of Bari et al.
+    titles = set(re.split(r"  +", table.splitlines()[0])) - {"algorithm"}
+    assert titles == {re.split(r"  +", entry)[0] for entry in legend.splitlines()}

@@ -85,7 +85,34 @@ SNDLIB_XML = """<?xml version="1.0" encoding="ISO-8859-1"?>
 </networkStructure></network>
 """
 
+EDGE_LIST = "Köln Bonn {'delay_ms': 1, 'bw': 100}\nBonn Trier {'delay_ms': np.float64(2.5), 'bw': 40}\n"
+
+MINIEDIT = """{"version": "2", "application": {"ipBase": "10.0.0.0/8"}, "controllers": [],
+ "hosts": [{"number": "1", "x": "40.5", "y": "20.5", "opts": {"hostname": "Köln", "nodeNum": 1, "cpu": 0.5}},
+           {"number": "2", "opts": {"hostname": "Trier", "cores": "2"}}],
+ "switches": [{"number": "1", "opts": {"hostname": "Bonn"}}],
+ "links": [{"src": "Köln", "dest": "Bonn", "opts": {"bw": 100, "delay": "1ms", "loss": 1}},
+           {"src": "Bonn", "dest": "Trier", "opts": {"bw": 40, "delay": "2500"}}]}
+"""
+
+REPETITA = """NODES 3
+label x y
+Köln 6.96 50.94
+Bonn 7.10 50.73
+Trier 6.64 49.75
+
+EDGES 4
+label src dest weight bw delay
+e0 0 1 1 100000 1000
+e1 1 0 1 100000 1000
+e2 1 2 1 40000 2500
+e3 2 1 1 40000 2500
+"""
+
 NETWORKS = {
+    "edgelist": EDGE_LIST,
+    "miniedit": MINIEDIT,
+    "repetita": REPETITA,
     "graphml": GRAPHML,
     "gml": GML,
     "node-link": NODE_LINK,
@@ -100,6 +127,19 @@ NETWORKS = {
 FLOWS = "id,src,dst,chain,rate_mbps,max_delay_ms\nweb,Köln,Trier,nat ids,0.5,80\nvoice,Trier,Bonn,,1.25,\n"
 MIDDLEBOXES = "firewall,4,45,900000,0.0\nIDS,8,1,600000,0.0\n"
 REQUESTS = "00,0,2,2776,2017,0.00000010,firewall,ids\n00,2,1,500,30,0.1,ids\n10,0,1,83488,700,0.1,ids,firewall\n"
+
+# In each, Köln sends 5 Mbit/s to Trier, and Trier 0.25 to Bonn.
+DEMANDS = {
+    "matrix": ",Köln,Bonn,Trier\nKöln,0,0,5\nBonn,0,0,0\nTrier,0,0.25,0\n",
+    "native": SNDLIB.replace("UNLIMITED\n", "UNLIMITED\n  D2 ( Trier Bonn ) 1 0.25 UNLIMITED\n"),
+    "xml": """<network><meta><time>20040302-1830</time><unit>KBITPERSEC</unit></meta><demands>
+<demand id="a"><source>Köln</source><target>Trier</target><demandValue> 5000 </demandValue></demand>
+<demand id="b"><source>Trier</source><target>Bonn</target><demandValue>250</demandValue></demand>
+</demands></network>
+""",
+    "topohub": NODE_LINK.replace('"kbps"', '"kbps", "demands": {"Köln": {"Trier": 5}, "Trier": {"Bonn": 0.25}}'),
+    "repetita-demands": "DEMANDS 2\nlabel src dest bw\nd0 0 2 5000\nd1 2 1 250\n",
+}
 
 
 def links_of(scenario):

@@ -25,7 +25,7 @@ def test_as1221_is_the_papers_network(caplog):
     assert (network.nf_types, network.flows, caplog.messages) == (PAPER_NF_TYPES, (), [])
 
 
-@pytest.mark.parametrize("form", ["graphml", "gml", "node-link", "table"])
+@pytest.mark.parametrize("form", ["graphml", "gml", "node-link", "table", "edgelist", "miniedit", "repetita"])
 def test_a_format_is_told_by_content_and_gives_what_it_states(form, write):
     assert links_of(load_network(write("network", samples.NETWORKS[form]))) == STATED
 

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import math
+from dataclasses import replace
 from pathlib import Path
 from xml.sax.saxutils import quoteattr
 
@@ -74,10 +75,53 @@ def test_tables_read_back_in_any_dialect(write, scenario, dialect, encoding):
     assert (links_of(read), read.flows) == (links_of(scenario), scenario.flows)
 
 
+@seeded
+@given(scenarios(), st.data(), st.sampled_from([",.", ";,", "\t.", "|."]), st.sampled_from(["utf-8", "utf-16"]))
+def test_a_matrix_reads_back_in_any_dialect_and_order(write, scenario, data, dialect, encoding):
+    ids = [node.id for node in scenario.nodes]
+    rates = {(a, b): data.draw(st.sampled_from([0, ""]) | amounts) for a in ids for b in ids if a != b}
+    columns, title = data.draw(st.permutations(ids)), data.draw(st.sampled_from([[], [["Busy hour"], []]]))
+    rows = [*title, ["", *columns], *([a, *(rates.get((a, b), 0) for b in columns)] for a in ids)]
+    save(replace(scenario, flows=()), "s.json")
+    read = load_scenario("s.json", flows=write("m.csv", table(rows, *dialect).encode(encoding)), chain=[])
+    assert {(f.src, f.dst): f.rate_mbps for f in read.flows} == {pair: rate for pair, rate in rates.items() if rate}
+
+
+@seeded
+@given(st.lists(st.integers(1, 300_000), min_size=2, max_size=2), st.integers(0, 99))
+def test_split_demands_keep_their_sums_and_fit_an_instance(write, rates_kbps, seed):
+    text = "DEMANDS 2\nlabel src dest bw\nd0 0 2 {}\nd1 2 1 {}\n".format(*rates_kbps)
+    flows = load_scenario(write("graph", samples.REPETITA), flows=write("demands", text), seed=seed).flows
+    for src, rate_kbps in zip(("Köln", "Trier"), rates_kbps, strict=True):
+        parts = [flow for flow in flows if flow.src == src]
+        assert len(parts) == math.ceil(rate_kbps / 10_000)
+        assert len({(flow.rate_mbps, flow.chain, flow.max_delay_ms) for flow in parts}) == 1
+        assert sum(flow.rate_mbps for flow in parts) == pytest.approx(rate_kbps / 1000)
+
+
+@seeded
+@given(st.integers(2, 9), st.integers(0, 999), st.sampled_from([" ", "\t", ","]), st.sampled_from([True, False]))
+def test_edge_lists_agree_with_the_graph_that_networkx_wrote(write, size, seed, delimiter, with_data):
+    graph = nx.random_labeled_tree(size, seed=seed)
+    if with_data:
+        nx.set_edge_attributes(graph, {ends: {"delay_ms": sum(ends) / 8, "bw": seed + 1} for ends in graph.edges})
+    nx.write_edgelist(graph, write("a.edgelist", ""), delimiter=delimiter, data=with_data)
+    assert links_of(load_network("a.edgelist", roles="flat")) == links_of(load_network(graph, roles="flat"))
+
+
 def as_text(form, size, edges):
     nodes = range(size)
     if form == "latencies":
         return "".join(f"{a} {b} 1\n" for a, b in edges)
+    if form == "a.edgelist":
+        return "".join(f"{a} {b}\n" for a, b in edges)
+    if form == "repetita":
+        links = (f"e {a} {b} 1 1 1" for a, b in edges)
+        listed = (f"{n} 0 0" for n in nodes)
+        return "\n".join([f"NODES {size}", "label x y", *listed, f"EDGES {len(edges)}", *links])
+    if form == "miniedit":
+        links = [{"src": a, "dest": b} for a, b in edges]
+        return json.dumps({"hosts": [], "switches": [{"opts": {"hostname": str(n)}} for n in nodes], "links": links})
     if form == "cch":
         return "".join(f"{n} @x (1) -> {' '.join(f'<{b}>' for a, b in edges if a == n)} =x r0\n" for n in nodes)
     if form == "bari":
@@ -103,7 +147,18 @@ def test_every_reader_keeps_the_largest_component_that_networkx_finds(write, edg
     edges = [(0, 1), *edges]
     graph = nx.Graph((str(a), str(b)) for a, b in edges if a != b)
     largest = max(map(len, nx.connected_components(graph)))
-    for form in ("latencies", "cch", "bari", "sndlib", "sndlib-xml", "node-link", "graphml"):
+    for form in (
+        "latencies",
+        "cch",
+        "bari",
+        "sndlib",
+        "sndlib-xml",
+        "node-link",
+        "graphml",
+        "a.edgelist",
+        "repetita",
+        "miniedit",
+    ):
         network = load_network(write(form, as_text(form, 12, edges)))
         kept = {node.id for node in network.nodes}
         assert len(kept) == largest, form
@@ -132,6 +187,10 @@ damages = st.lists(
 )
 DAMAGEABLE = {
     **{form: (text, load_network) for form, text in samples.NETWORKS.items()},
+    **{
+        form: (text, lambda name: load_scenario("graph", flows=name, chain="nat"))
+        for form, text in samples.DEMANDS.items()
+    },
     "flows": (samples.FLOWS, lambda name: load_scenario("links", flows=name)),
     "requests": (samples.REQUESTS, lambda name: load_scenario("topology", flows=name)),
     "middleboxes": (samples.MIDDLEBOXES, lambda name: load_scenario("topology", nf_types=name)),
@@ -147,6 +206,7 @@ def test_a_damaged_file_is_refused_by_name_or_still_sound(write, name, damage):
     text, load = DAMAGEABLE[name]
     write("links", samples.TABLE)
     write("topology", samples.BARI)
+    write("graph", samples.REPETITA)
     data = text.encode()
     for place, length, splinter in damage:
         start = place * 7919 % len(data)
