@@ -21,7 +21,7 @@ import cluspr
 from cluspr.algorithms.common.admission import servable
 from cluspr.algorithms.plus.bound.lagrangian import most_met
 from cluspr.algorithms.plus.online.algorithm import IClusprPlus
-from cluspr.algorithms.plus.problem import Problem, Sites
+from cluspr.algorithms.plus.problem import Problem, Substrate
 from cluspr.network import Network
 
 FIRST_SEED = 1000  # far from those of the tests and of `cluspr reproduce`
@@ -99,7 +99,7 @@ def run(scenario: cluspr.Scenario, algorithm: str) -> dict[str, float]:
 def offline(scenario: cluspr.Scenario) -> dict[str, dict[str, float]]:
     plus = run(scenario, "cluspr-plus")
     allocation = cluspr.Allocation(Network(scenario.nodes, scenario.links), scenario.nf_types)
-    problem = Problem(Sites(allocation.network, scenario.nf_types), servable(scenario.flows, allocation))
+    problem = Problem(Substrate(allocation.network, scenario.nf_types), servable(scenario.flows, allocation))
     started_s, flows = time.perf_counter(), len(scenario.flows)
     most = most_met(problem, int(plus["instances"]), reached=round(plus["met %"] * flows / 100))
     bound = {"met %": 100 * most / flows, "s": time.perf_counter() - started_s}

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from cluspr.algorithms.plus.kernels.ledger import new_ledger
+from cluspr.algorithms.plus.kernels.bookings import new_bookings
 from cluspr.algorithms.plus.kernels.packing import new_packing, pack
 from cluspr.algorithms.plus.kernels.placement import new_placement, place
 from cluspr.algorithms.plus.kernels.pricing import choose, new_prices, new_router
 from cluspr.algorithms.plus.kernels.repair import repair
 from cluspr.algorithms.plus.kernels.state import Terms
 from cluspr.algorithms.plus.online.target import Target
-from cluspr.algorithms.plus.problem import Problem, Sites
+from cluspr.algorithms.plus.problem import Problem, Substrate
 from cluspr.model import Flow, Link, NFType, Node
 from cluspr.network import Network
 
@@ -26,17 +26,17 @@ KERNELS = {"place": place, "pack": pack, "repair": repair, "choose": choose}
 def warm(name: str) -> None:
     """Run one kernel on a problem of one flow."""
     network = Network([Node("a", "edge", 1, 2), Node("b", "access")], [Link("a", "b", 1, 1)])
-    problem, terms = Problem(Sites(network, [NFType("nf")]), [Flow("f", "a", "b", ("nf",), 1)]), Terms(1, math.inf)
+    problem, terms = Problem(Substrate(network, [NFType("nf")]), [Flow("f", "a", "b", ("nf",), 1)]), Terms(1, math.inf)
     state, layout = new_placement(problem, terms, np.ones((1, 1), np.int64), problem.minimum)
     if name == "place":
         place(state, layout, 0, 1, 1.0)
     elif name == "pack":
         pack(new_packing(problem, terms, state), 0, 1, 1.0, 0.0)
     elif name == "choose":
-        prices = new_prices(problem.sites, Target(np.ones((1, 1), np.int64), np.zeros((1, 1))), 1, 1)
-        choose(new_router(problem.sites, 1), prices, np.zeros(0, np.int64), np.zeros(0))
+        prices = new_prices(problem.substrate, Target(np.ones((1, 1), np.int64), np.zeros((1, 1))), 1, 1)
+        choose(new_router(problem.substrate, 1), prices, np.zeros(0, np.int64), np.zeros(0))
     else:
-        repair(new_ledger(problem, terms, 1, False), 0, 1, 1.0)
+        repair(new_bookings(problem, terms, 1, False), 0, 1, 1.0)
 
 
 @cache

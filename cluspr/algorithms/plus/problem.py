@@ -1,4 +1,4 @@
-"""Flows and a network as arrays. Hosts come first among the sites, and the tightest flows first among the flows."""
+"""Flows and a network as arrays. Hosts come first among the nodes, and the tightest flows first among the flows."""
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
@@ -18,8 +18,8 @@ UNREACHABLE_MS = 1e9
 SLACK = TOLERANCE / 2
 
 
-class Sites:
-    """The network and the NF types, renumbered. Site numbers below `host_count` can run instances."""
+class Substrate:
+    """The network and the NF types as arrays. The nodes numbered below `host_count` can run instances."""
 
     def __init__(self, network: Network, nf_types: Iterable[NFType]) -> None:
         self.network = network
@@ -59,29 +59,29 @@ class Sites:
 class Problem:
     """Flows to serve. A stage is one NF of one flow's chain; flow f has stages `first[f]` to `first[f + 1]`."""
 
-    def __init__(self, sites: Sites, flows: Sequence[Flow]) -> None:
-        self.sites = sites
-        self.flows = sorted(flows, key=sites.slack_ms)
-        self.src = np.array([sites.index[flow.src] for flow in self.flows], np.int64)
-        self.dst = np.array([sites.index[flow.dst] for flow in self.flows], np.int64)
+    def __init__(self, substrate: Substrate, flows: Sequence[Flow]) -> None:
+        self.substrate = substrate
+        self.flows = sorted(flows, key=substrate.slack_ms)
+        self.src = np.array([substrate.index[flow.src] for flow in self.flows], np.int64)
+        self.dst = np.array([substrate.index[flow.dst] for flow in self.flows], np.int64)
         self.rate_mbps = np.array([flow.rate_mbps for flow in self.flows], float)
-        self.limit_ms = np.array([sites.limit_ms(flow) for flow in self.flows], float)
-        self.shortest_ms = sites.delay_ms[self.src, self.dst]
+        self.limit_ms = np.array([substrate.limit_ms(flow) for flow in self.flows], float)
+        self.shortest_ms = substrate.delay_ms[self.src, self.dst]
         self.length = np.array([len(flow.chain) for flow in self.flows], np.int64)
         self.first = np.concatenate([[0], np.cumsum(self.length)])
         self.stage_flow = np.repeat(np.arange(len(self.flows)), self.length)
-        self.stage_kind = np.array([sites.kind_index[name] for flow in self.flows for name in flow.chain], np.int64)
+        self.stage_kind = np.array([substrate.kind_index[name] for flow in self.flows for name in flow.chain], np.int64)
         self.stage_mbps = self.rate_mbps[self.stage_flow]
 
     @cached_property
     def demand_mbps(self) -> Floats:
         """The load on each NF type."""
-        return np.bincount(self.stage_kind, self.stage_mbps, len(self.sites.kinds)).astype(float)
+        return np.bincount(self.stage_kind, self.stage_mbps, len(self.substrate.kinds)).astype(float)
 
     @cached_property
     def minimum(self) -> Ints:
         """Theorem 1's instance count for each NF type."""
-        counts = np.ceil(self.demand_mbps / self.sites.unit_mbps - 1e-9).astype(np.int64)
+        counts = np.ceil(self.demand_mbps / self.substrate.unit_mbps - 1e-9).astype(np.int64)
         return np.maximum(counts, np.bincount(self.stage_kind, minlength=len(counts)) > 0)
 
     @cached_property
@@ -95,8 +95,8 @@ class Problem:
 
     def via_ms(self, flow: int) -> Floats:
         """The flow's delay by way of each host."""
-        delay_ms = self.sites.delay_ms
-        return (delay_ms[self.src[flow]] + delay_ms[self.dst[flow]])[: self.sites.host_count]
+        delay_ms = self.substrate.delay_ms
+        return (delay_ms[self.src[flow]] + delay_ms[self.dst[flow]])[: self.substrate.host_count]
 
 
 def shortest_counted_ms(shortest_ms: Floats) -> float:

@@ -54,14 +54,14 @@ class _Market:
     """Prices lie in one vector: the budget's, each type's, each arc's, each pool's, and then the fees."""
 
     def __init__(self, problem: Problem, budget: int) -> None:
-        self.problem, sites = problem, problem.sites
-        kinds, hosts = sites.fits.shape
-        self.budget, self.unit_mbps = budget, sites.unit_mbps + MARGIN
+        self.problem, substrate = problem, problem.substrate
+        kinds, hosts = substrate.fits.shape
+        self.budget, self.unit_mbps = budget, substrate.unit_mbps + MARGIN
         nearest_ms = np.array([problem.via_ms(flow).min(initial=math.inf) for flow in range(len(problem.flows))])
         self.possible = np.where(problem.length > 0, nearest_ms, problem.shortest_ms) <= problem.limit_ms + MARGIN
 
         # Links have prices only if shortest paths would overload one.
-        self.capacity_mbps = np.minimum(sites.arcs[3], 1e12) + MARGIN if fullest_link(problem) > 1 else np.zeros(0)
+        self.capacity_mbps = np.minimum(substrate.arcs[3], 1e12) + MARGIN if fullest_link(problem) > 1 else np.zeros(0)
         self.sources, self.source_row = np.unique(problem.src, return_inverse=True)
         self.kinds = slice(1, 1 + kinds)
         self.arcs = slice(self.kinds.stop, self.kinds.stop + len(self.capacity_mbps))
@@ -112,7 +112,7 @@ class _Market:
         ends = np.concatenate(rows).astype(np.int32), np.concatenate(columns).astype(np.int32)
         self.route_needs = csr_array((np.concatenate(amounts), ends), shape=(route_count, self.size))
         ends = np.concatenate(offers).astype(np.int32), np.concatenate(offered).astype(np.int32)
-        shape = problem.sites.host_count * fittings.sets, self.size
+        shape = problem.substrate.host_count * fittings.sets, self.size
         self.set_offers = csr_array((np.ones(len(ends[0])), ends), shape=shape)
 
     def total(self, prices: Floats) -> float:
@@ -155,7 +155,9 @@ class _Market:
         return slope
 
     def _paths(self, prices: Floats) -> CheapestPaths | None:
-        return CheapestPaths(self.problem.sites, prices[self.arcs], self.sources) if len(self.capacity_mbps) else None
+        return (
+            CheapestPaths(self.problem.substrate, prices[self.arcs], self.sources) if len(self.capacity_mbps) else None
+        )
 
     def _flow_profits(self, prices: Floats, part_costs: Floats, paths: CheapestPaths | None) -> Floats:
         """Whatever walk a flow takes, its links cost at least as much as the cheapest path between its ends."""
@@ -165,7 +167,7 @@ class _Market:
         return 1 - costs
 
     def _fitting_profits(self, prices: Floats, takings: Floats) -> Floats:
-        pool_prices = prices[self.pools].reshape(self.problem.sites.fits.shape[::-1])
+        pool_prices = prices[self.pools].reshape(self.problem.substrate.fits.shape[::-1])
         earnings = (pool_prices + prices[self.kinds]) * self.unit_mbps - prices[0]
         running = np.einsum("ij,ij->i", self.fittings.counts, earnings[self.fittings.host])
         return running + (self.set_offers @ takings)[self.fitting_set]

@@ -44,7 +44,7 @@ def list_parts(problem: Problem, flows: Ints) -> list[Part]:
 
 def _routes(problem: Problem, flow: int, hosts: Ints, length: int) -> list[Ints]:
     """The sequences of 1, 2, ... hosts that keep the flow within its bound, for as long as they are few."""
-    delay_ms = problem.sites.delay_ms
+    delay_ms = problem.substrate.delay_ms
     left_ms = problem.limit_ms[flow] + 2 * MARGIN - delay_ms[hosts, problem.dst[flow]]
     routes, so_far_ms = [hosts[:, None]], delay_ms[problem.src[flow], hosts]
     while len(routes) < length:
@@ -72,13 +72,13 @@ class Fittings:
 
 
 def list_fittings(problem: Problem, budget: int) -> Fittings:
-    sites = problem.sites
+    substrate = problem.substrate
     used = [kind for kind in np.argsort(-problem.demand_mbps, kind="stable") if problem.minimum[kind]]
-    bit = np.zeros(len(sites.kinds), np.int64)
+    bit = np.zeros(len(substrate.kinds), np.int64)
     bit[used[:_MOST_TYPES]] = 1 << np.arange(len(used[:_MOST_TYPES]))
     sets = int(bit.sum()) + 1
-    rooms, room_of = np.unique(sites.room, axis=0, return_inverse=True)
-    lists = [_fit(room, sites.size, bit, problem.minimum > 0, budget) for room in rooms]
+    rooms, room_of = np.unique(substrate.room, axis=0, return_inverse=True)
+    lists = [_fit(room, substrate.size, bit, problem.minimum > 0, budget) for room in rooms]
     chosen = [lists[room] for room in room_of.ravel()]
     host = np.repeat(np.arange(len(chosen)), np.array([len(rows) for rows in chosen], np.int64))
     rows = np.concatenate([np.zeros((0, 1 + len(bit))), *chosen])

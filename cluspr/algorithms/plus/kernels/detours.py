@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 
 from cluspr.algorithms.common.compiled import any_int, helper
-from cluspr.algorithms.plus.kernels.ledger import GROWTH_COST, Ledger, book
+from cluspr.algorithms.plus.kernels.bookings import GROWTH_COST, Bookings, book
 from cluspr.algorithms.plus.kernels.state import delay_cost
 from cluspr.algorithms.plus.problem import SLACK
 
 
 @helper
-def insert(ledger: Ledger, number: int, opening: float, forcing: float, keep_slots: bool) -> None:
+def insert(bookings: Bookings, number: int, opening: float, forcing: float, keep_slots: bool) -> None:
     """Admit a rejected flow if a walk is found.
 
     A new instance within the budget costs `opening`. A full link or instance costs `forcing`, and
     the caller must then make room. With `keep_slots` only the path is chosen.
     """
-    flow, meter, labels, heap = ledger.flows[number], ledger.meter[0], ledger.labels, ledger.heap
-    nodes, length = len(ledger.nodes), flow.end - flow.first
+    flow, meter, labels, heap = bookings.flows[number], bookings.meter[0], bookings.labels, bookings.heap
+    nodes, length = len(bookings.nodes), flow.end - flow.first
     meter.search += 1
     start = labels[flow.src]
     start.seen, start.previous, start.served, start.paid, start.delay_ms = meter.search, -1, -1, 0.0, 0.0
@@ -34,14 +34,14 @@ def insert(ledger: Ledger, number: int, opening: float, forcing: float, keep_slo
         label.done = meter.search
         stage, here = index // nodes, index % nodes
         if stage == length and here == flow.dst:
-            _take(ledger, number, index)
+            _take(bookings, number, index)
             return
-        node = ledger.nodes[here]
+        node = bookings.nodes[here]
         meter.work += 12 + 2 * (node.end - node.first)
         # One way on for each arc, and a last one into the next stage.
         for way in range(node.first, node.end + (stage < length)):
             if way < node.end:
-                arc = ledger.arcs[way]
+                arc = bookings.arcs[way]
                 onward, via, delay_ms = stage * nodes + arc.head, way, label.delay_ms + arc.delay_ms
                 price = flow.rate_mbps * arc.toll
                 if labels[onward].done == meter.search:
@@ -55,8 +55,8 @@ def insert(ledger: Ledger, number: int, opening: float, forcing: float, keep_slo
                         price += forcing
             else:
                 onward, delay_ms = index + nodes, label.delay_ms
-                via, price = _serve(ledger, flow, index, opening, forcing, keep_slots)
-            key = label.paid + price + delay_cost(flow, delay_ms + ledger.delay_ms[flow.dst, onward % nodes])
+                via, price = _serve(bookings, flow, index, opening, forcing, keep_slots)
+            key = label.paid + price + delay_cost(flow, delay_ms + bookings.delay_ms[flow.dst, onward % nodes])
             ahead = labels[onward]
             if key < math.inf and ahead.done != meter.search and (ahead.seen != meter.search or key < ahead.key):
                 ahead.seen, ahead.previous, ahead.via = meter.search, index, via
@@ -84,11 +84,11 @@ def _sift_down(heap: Any, size: int) -> None:
 
 
 @helper
-def _serve(ledger: Ledger, flow: Any, index: int, opening: float, forcing: float, keep: bool) -> tuple[int, float]:
+def _serve(bookings: Bookings, flow: Any, index: int, opening: float, forcing: float, keep: bool) -> tuple[int, float]:
     """The slot for the next stage at a label's node, and its price, given the slots that the walk has taken."""
-    labels, slots, meter, nodes = ledger.labels, ledger.slots, ledger.meter[0], len(ledger.nodes)
-    stage, node = ledger.stages[flow.first + index // nodes], ledger.nodes[index % nodes]
-    pool, kind = ledger.pools[stage.kind * nodes + index % nodes], ledger.kinds[stage.kind]
+    labels, slots, meter, nodes = bookings.labels, bookings.slots, bookings.meter[0], len(bookings.nodes)
+    stage, node = bookings.stages[flow.first + index // nodes], bookings.nodes[index % nodes]
+    pool, kind = bookings.pools[stage.kind * nodes + index % nodes], bookings.kinds[stage.kind]
     choice, lowest = -1, math.inf
     for number in range(pool.first, pool.end):
         slot = slots[number]
@@ -107,8 +107,8 @@ def _serve(ledger: Ledger, flow: Any, index: int, opening: float, forcing: float
                 instances += 1
                 if taken.node == slot.node:
                     cores, memory_gb = (
-                        cores + ledger.kinds[taken.kind].cores,
-                        memory_gb + ledger.kinds[taken.kind].memory_gb,
+                        cores + bookings.kinds[taken.kind].cores,
+                        memory_gb + bookings.kinds[taken.kind].memory_gb,
                     )
         spare_mbps = slot.free_mbps - visits * flow.rate_mbps
         if slot.users or visits > 1:
@@ -130,21 +130,21 @@ def _serve(ledger: Ledger, flow: Any, index: int, opening: float, forcing: float
 
 
 @helper
-def _take(ledger: Ledger, number: int, last: int) -> None:
+def _take(bookings: Bookings, number: int, last: int) -> None:
     """Admit the flow on the walk that ends at this label."""
-    flow, labels = ledger.flows[number], ledger.labels
+    flow, labels = bookings.flows[number], bookings.labels
     hops, back = flow.first - flow.end, last
     while labels[back].previous >= 0:
         hops, back = hops + 1, labels[back].previous
-    if hops > ledger.meter[0].longest_path:
+    if hops > bookings.meter[0].longest_path:
         return
     flow.hops, position, back = hops, flow.end, last
     while labels[back].previous >= 0:
         if labels[back].served == back:
             position -= 1
-            ledger.stages[position].slot = labels[back].via
+            bookings.stages[position].slot = labels[back].via
         else:
             hops -= 1
-            ledger.paths[number, hops] = labels[back].via
+            bookings.paths[number, hops] = labels[back].via
         back = labels[back].previous
-    book(ledger, number, any_int(1))
+    book(bookings, number, any_int(1))

@@ -8,7 +8,6 @@ import math
 import numpy as np
 
 from cluspr.algorithms.common.compiled import helper, kernel
-from cluspr.algorithms.plus.kernels.pointer_arrays import lean
 from cluspr.algorithms.plus.kernels.routing import reroute
 from cluspr.algorithms.plus.kernels.state import (
     State,
@@ -51,13 +50,12 @@ def new_packing(problem: Problem, terms: Terms, placed: State) -> State:
 
 
 @kernel
-def pack(arrays: State, seed: int, work: int, temperature: float, tolerated: float) -> None:
+def pack(state: State, seed: int, work: int, temperature: float, tolerated: float) -> None:
     """Try moves until `work` more is done, with about the share `tolerated` of the instances overloaded.
 
     The cheapest assignment seen with no overload is kept in each stage's `best`.
     """
     np.random.seed(seed)
-    state = lean(arrays)
     meter, bins, stages = state.meter[0], state.bins, state.stages
     settle(state)
     stop = meter.work + work

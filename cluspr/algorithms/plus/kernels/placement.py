@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from cluspr.algorithms.common.compiled import any_int, helper, kernel
-from cluspr.algorithms.plus.kernels.pointer_arrays import lean
 from cluspr.algorithms.plus.kernels.proposals import Layout, new_layout, propose
 from cluspr.algorithms.plus.kernels.routing import reroute
 from cluspr.algorithms.plus.kernels.state import (
@@ -30,7 +29,7 @@ _RESERVE_GAIN, _RESERVE_LEAK, _MOST_RESERVED = 0.4, 0.02, 0.7
 
 def new_placement(problem: Problem, terms: Terms, counts: Ints, need: Ints) -> tuple[State, Layout]:
     """Start from `counts[kind, host]` instances. No type will have fewer than `need`, which is 1 or more if used."""
-    hosts = problem.sites.host_count
+    hosts = problem.substrate.host_count
     kind, host = np.divmod(np.arange(counts.size), hosts)
     # Any pool will do for a start, since `place` begins by rerouting every flow.
     stage_pool = problem.stage_kind * hosts + counts.argmax(axis=1)[problem.stage_kind]
@@ -54,10 +53,9 @@ def reprice(state: State, stiffness: float) -> None:
 
 
 @kernel
-def place(state_arrays: State, layout_arrays: Layout, seed: int, work: int, temperature: float) -> None:
+def place(state: State, layout: Layout, seed: int, work: int, temperature: float) -> None:
     """Try moves until `work` more is done."""
     np.random.seed(seed)
-    state, layout = lean(state_arrays), lean(layout_arrays)
     meter = state.meter[0]
     settle(state)
     stop, reroutes, cursor = meter.work + work, len(state.flows), draw(len(state.flows))

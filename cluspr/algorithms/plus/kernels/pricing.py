@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cluspr.algorithms.common.compiled import any_int, helper, kernel
-from cluspr.algorithms.plus.kernels.pointer_arrays import lean
 from cluspr.algorithms.plus.kernels.routing import route
 from cluspr.algorithms.plus.kernels.state import MISS_COST, State, Table, Terms, new_state, table
 from cluspr.algorithms.plus.online.target import Target
-from cluspr.algorithms.plus.problem import SLACK, Floats, Ints, Problem, Sites
+from cluspr.algorithms.plus.problem import SLACK, Floats, Ints, Problem, Substrate
 from cluspr.model import Flow
 
 # In the units of MISS_COST.
@@ -26,27 +25,27 @@ class Prices(NamedTuple):
     settings: Table
 
 
-def new_prices(sites: Sites, target: Target, typical_mbps: float, allowance: float) -> Prices:
+def new_prices(substrate: Substrate, target: Target, typical_mbps: float, allowance: float) -> Prices:
     """Rent for an instance outside the target equals the cost of a miss when `allowance` instances run."""
     pools = table(target.counts.size, "planned running has_room barred", "scarcity load_mbps")
-    dependence = np.minimum(target.dependent_mbps / (np.maximum(target.counts, 1) * sites.unit_mbps[:, None]), 1)
+    dependence = np.minimum(target.dependent_mbps / (np.maximum(target.counts, 1) * substrate.unit_mbps[:, None]), 1)
     pools["planned"] = target.counts.ravel()
     pools["scarcity"] = ((target.counts > 0) * (_LAST_ROOM_PRICE + MISS_COST * dependence**1.25)).ravel()
-    hosts = table(sites.host_count, "", "cores memory_gb free_cores free_gb spare_cores spare_gb")
-    hosts["cores"], hosts["memory_gb"] = sites.room.T + SLACK
-    kinds = table(len(sites.kinds), "", "cores memory_gb")
-    kinds["cores"], kinds["memory_gb"] = sites.size.T
+    hosts = table(substrate.host_count, "", "cores memory_gb free_cores free_gb spare_cores spare_gb")
+    hosts["cores"], hosts["memory_gb"] = substrate.room.T + SLACK
+    kinds = table(len(substrate.kinds), "", "cores memory_gb")
+    kinds["cores"], kinds["memory_gb"] = substrate.size.T
     settings = table(1, "", "typical_mbps allowance")
     settings["typical_mbps"], settings["allowance"] = typical_mbps, allowance
     return Prices(pools, hosts, kinds, settings)
 
 
-def new_router(sites: Sites, longest_chain: int) -> State:
+def new_router(substrate: Substrate, longest_chain: int) -> State:
     """A state for routing one flow, with a bin for each pool and a last one that is closed."""
-    node, name = sites.nodes[0].id, sites.kinds[0].name
-    problem = Problem(sites, [Flow("", node, node, (name,) * longest_chain, 1)])
-    number = np.arange(sites.fits.size + 1)
-    kind, host = np.divmod(number % sites.fits.size, sites.host_count)
+    node, name = substrate.nodes[0].id, substrate.kinds[0].name
+    problem = Problem(substrate, [Flow("", node, node, (name,) * longest_chain, 1)])
+    number = np.arange(substrate.fits.size + 1)
+    kind, host = np.divmod(number % substrate.fits.size, substrate.host_count)
     state = new_state(problem, Terms(1, math.inf), kind, host, np.minimum(number[::-1], 1), problem.stage_kind)
     # With every bin overloaded and no stiffness, a bin's weight is its price for each Mbit/s.
     state.bins["excess_mbps"] = 1
@@ -54,9 +53,8 @@ def new_router(sites: Sites, longest_chain: int) -> State:
 
 
 @kernel
-def choose(state_arrays: State, price_arrays: Prices, instance_pools: Ints, instance_loads_mbps: Floats) -> bool:
+def choose(state: State, prices: Prices, instance_pools: Ints, instance_loads_mbps: Floats) -> bool:
     """Point the stages of the state's one flow at the cheapest pools. False if some stage has none."""
-    state, prices = lean(state_arrays), lean(price_arrays)
     flow, hosts, settings = state.flows[0], len(prices.hosts), prices.settings[0]
     for number in range(len(prices.pools)):
         pool = prices.pools[number]

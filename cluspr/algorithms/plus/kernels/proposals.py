@@ -21,13 +21,13 @@ class Layout(NamedTuple):
 
 
 def new_layout(problem: Problem, counts: Ints, need: Ints) -> Layout:
-    sites = problem.sites
-    hosts = table(sites.host_count, "", "cores memory_gb")
-    hosts["cores"], hosts["memory_gb"] = (sites.room - counts.T @ sites.size).T
+    substrate = problem.substrate
+    hosts = table(substrate.host_count, "", "cores memory_gb")
+    hosts["cores"], hosts["memory_gb"] = (substrate.room - counts.T @ substrate.size).T
     kinds = table(len(counts), "count need", "cores memory_gb")
-    kinds["cores"], kinds["memory_gb"] = sites.size.T
+    kinds["cores"], kinds["memory_gb"] = substrate.size.T
     kinds["count"], kinds["need"] = counts.sum(axis=1), need
-    nearest = np.argsort(sites.delay_ms[: sites.host_count, : sites.host_count], axis=1, kind="stable")
+    nearest = np.argsort(substrate.delay_ms[: substrate.host_count, : substrate.host_count], axis=1, kind="stable")
     changes = table(_MOST_CHANGES + 1, "pool step", "")
     return Layout(hosts, kinds, np.ascontiguousarray(nearest), changes, np.zeros(len(problem.stage_kind), np.int64))
 

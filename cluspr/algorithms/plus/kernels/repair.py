@@ -5,36 +5,34 @@ import math
 import numpy as np
 
 from cluspr.algorithms.common.compiled import any_int, helper, kernel
+from cluspr.algorithms.plus.kernels.bookings import Bookings, restore, total, withdraw
 from cluspr.algorithms.plus.kernels.detours import insert
-from cluspr.algorithms.plus.kernels.ledger import Ledger, restore, total, withdraw
-from cluspr.algorithms.plus.kernels.pointer_arrays import lean
 from cluspr.algorithms.plus.kernels.state import MISS_COST, draw
 from cluspr.algorithms.plus.problem import SLACK
 
 
 @kernel
-def repair(arrays: Ledger, seed: int, work: int, temperature: float) -> None:
-    """Try moves until `work` more is done. A new ledger's flows are first admitted, in their slots if they fit."""
+def repair(bookings: Bookings, seed: int, work: int, temperature: float) -> None:
+    """Try moves until `work` more is done. The first call admits the flows, in their slots if they fit."""
     np.random.seed(seed)
-    ledger = lean(arrays)
-    meter, flows, journal = ledger.meter[0], ledger.flows, ledger.journal
+    meter, flows, journal = bookings.meter[0], bookings.flows, bookings.journal
     stop = meter.work + work
     for turn in range(2 * len(flows) if meter.move == 0 else 0):
         if flows[turn % len(flows)].hops < 0:
-            insert(ledger, turn % len(flows), 1.0, math.inf, turn < len(flows))
+            insert(bookings, turn % len(flows), 1.0, math.inf, turn < len(flows))
 
     while meter.work < stop:
         meter.move, meter.touched = meter.move + 1, 0
         meter.work += 50
-        allowed = total(ledger) - temperature * math.log(1.0 - np.random.random())
+        allowed = total(bookings) - temperature * math.log(1.0 - np.random.random())
         rejected, opening = meter.rejected, 2 * MISS_COST * np.random.random() ** 4
-        target = _choose(ledger, draw(3))
-        withdraw(ledger, target)
+        target = _choose(bookings, draw(3))
+        withdraw(bookings, target)
         if draw(4) == 0:
-            _clear_instances(ledger)
+            _clear_instances(bookings)
         forcing = 2 * MISS_COST * np.random.random() ** 2 + 0.01 if draw(8) else math.inf
-        insert(ledger, target, opening, forcing, meter.move < 0)
-        _make_room(ledger, target)
+        insert(bookings, target, opening, forcing, meter.move < 0)
+        _make_room(bookings, target)
 
         # The displaced go back in random order, and then rejected flows try the room that is left.
         displaced, lost = meter.touched, 0
@@ -42,65 +40,65 @@ def repair(arrays: Ledger, seed: int, work: int, temperature: float) -> None:
             if entry < displaced:
                 other = entry + draw(displaced - entry)
                 journal[entry], journal[other] = journal[other], journal[entry]
-            number = journal[entry] if entry < displaced else _choose(ledger, any_int(0))
+            number = journal[entry] if entry < displaced else _choose(bookings, any_int(0))
             if flows[number].hops < 0:
-                withdraw(ledger, number)
-                insert(ledger, number, opening, math.inf, meter.move < 0)
+                withdraw(bookings, number)
+                insert(bookings, number, opening, math.inf, meter.move < 0)
                 lost += flows[number].hops < 0 and flows[number].saved_hops >= 0
                 if lost > (3 if rejected else 0):
                     break
-        if total(ledger) > allowed:
-            restore(ledger)
+        if total(bookings) > allowed:
+            restore(bookings)
 
 
 @helper
-def _choose(ledger: Ledger, wish: int) -> int:
+def _choose(bookings: Bookings, wish: int) -> int:
     """A rejected flow (wish 0), a missed one (1) or any (2), and any if there is no such flow."""
-    flows = ledger.flows
+    flows = bookings.flows
     number = draw(len(flows))
-    for _ in range(0 if wish == 2 or (wish == 0 and ledger.meter[0].rejected == 0) else len(flows)):
+    for _ in range(0 if wish == 2 or (wish == 0 and bookings.meter[0].rejected == 0) else len(flows)):
         flow = flows[number]
         if flow.hops < 0 or (wish == 1 and flow.delay_ms > flow.limit_ms):
             break
         number = draw(len(flows))
-        ledger.meter[0].work += 1
+        bookings.meter[0].work += 1
     return number
 
 
 @helper
-def _clear_instances(ledger: Ledger) -> None:
+def _clear_instances(bookings: Bookings) -> None:
     """Withdraw the flows of one or two instances, so that these can close or open elsewhere."""
-    stages = ledger.stages
+    stages = bookings.stages
     for _ in range(1 + draw(2) if len(stages) else 0):
         slot = stages[draw(len(stages))].slot
-        if slot >= 0 and ledger.slots[slot].users * np.random.random() ** 0.5 < 6:
-            ledger.meter[0].work += len(stages) // 2
+        if slot >= 0 and bookings.slots[slot].users * np.random.random() ** 0.5 < 6:
+            bookings.meter[0].work += len(stages) // 2
             for position in range(len(stages)):
-                if stages[position].slot == slot and ledger.flows[stages[position].flow].hops >= 0:
-                    withdraw(ledger, stages[position].flow)
+                if stages[position].slot == slot and bookings.flows[stages[position].flow].hops >= 0:
+                    withdraw(bookings, stages[position].flow)
 
 
 @helper
-def _make_room(ledger: Ledger, target: int) -> None:
+def _make_room(bookings: Bookings, target: int) -> None:
     """Withdraw other flows from the links and instances that the target overloads, or else the target itself."""
-    flows, flow = ledger.flows, ledger.flows[target]
+    flows, flow = bookings.flows, bookings.flows[target]
     for need in range(flow.hops + flow.end - flow.first if flow.hops >= 0 else 0):
         is_link = need < flow.hops
-        wanted = ledger.paths[target, need] if is_link else ledger.stages[flow.first + need - flow.hops].slot
+        wanted = bookings.paths[target, need] if is_link else bookings.stages[flow.first + need - flow.hops].slot
         number = draw(len(flows))
         for tried in range(len(flows) + 1):
-            if (ledger.arcs[wanted].free_mbps if is_link else ledger.slots[wanted].free_mbps) >= -SLACK:
+            if (bookings.arcs[wanted].free_mbps if is_link else bookings.slots[wanted].free_mbps) >= -SLACK:
                 break
             if tried == len(flows):
-                withdraw(ledger, target)
+                withdraw(bookings, target)
                 return
             number = (number + 1) % len(flows)
             other, shares = flows[number], False
             if other.hops >= 0 and number != target:
-                ledger.meter[0].work += 3
+                bookings.meter[0].work += 3
                 for part in range(other.hops if is_link else other.end - other.first):
                     shares |= wanted == (
-                        ledger.paths[number, part] if is_link else ledger.stages[other.first + part].slot
+                        bookings.paths[number, part] if is_link else bookings.stages[other.first + part].slot
                     )
                 if shares:
-                    withdraw(ledger, number)
+                    withdraw(bookings, number)

@@ -43,7 +43,7 @@ class State(NamedTuple):
     kinds: Table  # an NF type's stages are `by_kind[first:end]`, and its bins in use `open_bins[kind, :open]`
     by_kind: Ints
     open_bins: Ints
-    legs: Table  # from site to site: the delay, and the toll on each Mbit/s for crowded links
+    legs: Table  # from node to node: the delay, and the toll on each Mbit/s for crowded links
     options: Table  # the router's candidates for each stage
     steps: Table  # the router's stack
     journal: Ints  # the flows touched by the move being tried
@@ -67,20 +67,20 @@ def new_state(
     problem: Problem, terms: Terms, bin_kind: Ints, bin_node: Ints, bin_count: Ints, stage_bin: Ints
 ) -> State:
     """A state with these bins, sorted by type and then node. Kernels begin with `settle`."""
-    sites, flows = problem.sites, flow_table(problem, terms)
+    substrate, flows = problem.substrate, flow_table(problem, terms)
     stages = table(len(stage_bin), "flow kind bin saved best next previous", "")
     stages["flow"], stages["kind"], stages["bin"] = problem.stage_flow, problem.stage_kind, stage_bin
 
     bins = table(len(bin_kind), "kind node count anchor head", "excess_mbps reserve_mbps weight closing")
     bins["kind"], bins["node"], bins["count"] = bin_kind, bin_node, bin_count
 
-    kinds = table(len(sites.kinds), "first end open", "unit_mbps")
+    kinds = table(len(substrate.kinds), "first end open", "unit_mbps")
     stage_counts = np.bincount(problem.stage_kind, minlength=len(kinds))
     kinds["end"] = np.cumsum(stage_counts)
-    kinds["first"], kinds["unit_mbps"] = kinds["end"] - stage_counts, sites.unit_mbps
+    kinds["first"], kinds["unit_mbps"] = kinds["end"] - stage_counts, substrate.unit_mbps
 
-    legs = table((len(sites.nodes), len(sites.nodes)), "", "delay_ms toll")
-    legs["delay_ms"] = sites.delay_ms
+    legs = table((len(substrate.nodes), len(substrate.nodes)), "", "delay_ms toll")
+    legs["delay_ms"] = substrate.delay_ms
     longest = int(problem.length.max()) + 1
     return State(
         flows,
@@ -90,7 +90,7 @@ def new_state(
         np.argsort(problem.stage_kind, kind="stable"),
         np.zeros((len(kinds), np.bincount(bin_kind).max()), np.int64),
         legs,
-        table((longest, sites.host_count), "bin node", "price floor onward quickest_ms bound"),
+        table((longest, substrate.host_count), "bin node", "price floor onward quickest_ms bound"),
         table(longest, "size bin node", "cheapest paid delay_ms"),
         np.zeros(len(flows), np.int64),
         np.zeros(len(bins), np.int64),

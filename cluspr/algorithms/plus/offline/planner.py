@@ -14,13 +14,13 @@ from cluspr.algorithms.common.admission import obstacle
 from cluspr.algorithms.paper.offline import cluspr
 from cluspr.algorithms.plus import precompile
 from cluspr.algorithms.plus.bound.lagrangian import most_met
-from cluspr.algorithms.plus.kernels.ledger import new_ledger
+from cluspr.algorithms.plus.kernels.bookings import new_bookings
 from cluspr.algorithms.plus.kernels.state import STRETCH_LIMIT, Terms
 from cluspr.algorithms.plus.offline import to_allocation
 from cluspr.algorithms.plus.offline.priced_paths import fullest_link
 from cluspr.algorithms.plus.offline.search import Pace, Search
 from cluspr.algorithms.plus.offline.sizing import Start, fit
-from cluspr.algorithms.plus.problem import Problem, Sites
+from cluspr.algorithms.plus.problem import Problem, Substrate
 from cluspr.allocation import Allocation
 from cluspr.errors import InputError
 from cluspr.model import Flow
@@ -65,16 +65,16 @@ def cluspr_plus(
     if allocation.instances or allocation.routes:
         raise InputError("cluspr-plus plans from scratch, and needs an empty allocation")
 
-    sites = Sites(allocation.network, allocation.nf_types.values())
+    substrate = Substrate(allocation.network, allocation.nf_types.values())
     obstacles = {flow.id: obstacle(flow, allocation) for flow in flows}
-    problem = Problem(sites, [flow for flow in flows if obstacles[flow.id] is None])
+    problem = Problem(substrate, [flow for flow in flows if obstacles[flow.id] is None])
     budget = int(problem.minimum.sum() if instances is None else instances)
     if problem.minimum.any():
         precompile.prepare("pack")
     started, seconds = time.monotonic(), time_limit_s or math.inf
-    plans = [to_allocation.empty(sites)]
+    plans = [to_allocation.empty(substrate)]
     if problem.flows:
-        plans += _papers_plan(flows, sites, instances)
+        plans += _papers_plan(flows, substrate, instances)
         effort = effort or (math.inf if time_limit_s else 1)
         planner = _Planner(problem, seed, effort, deadline=started + seconds * (0.7 if bound else 1))
         plans += planner.plans(budget, instances is None, stretch_limit)
@@ -119,10 +119,10 @@ class _Planner:
         pace = self._pace(0.7, 0.9)
 
         def repair(search: Search) -> Allocation:
-            ledger = new_ledger(problem, terms, budget, may_grow)
+            bookings = new_bookings(problem, terms, budget, may_grow)
             if plans:
-                to_allocation.hand_over(start.problem, state, problem, ledger)
-            return to_allocation.from_ledger(problem, search.repair(problem, ledger, terms, pace))
+                to_allocation.hand_over(start.problem, state, problem, bookings)
+            return to_allocation.from_bookings(problem, search.repair(problem, bookings, terms, pace))
 
         return plans + self._each(repair)
 
@@ -148,9 +148,9 @@ class _Planner:
                 raise
 
 
-def _papers_plan(flows: Sequence[Flow], sites: Sites, instances: int | None) -> list[Allocation]:
+def _papers_plan(flows: Sequence[Flow], substrate: Substrate, instances: int | None) -> list[Allocation]:
     """ClusPR's plan, if it is within the limit. It competes with ours, so the result is never worse."""
-    cluspr(flows, allocation := to_allocation.empty(sites))
+    cluspr(flows, allocation := to_allocation.empty(substrate))
     allocation.close_idle()
     return [allocation] if instances is None or len(allocation.instances) <= instances else []
 

@@ -4,16 +4,16 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from cluspr.algorithms.plus.problem import Floats, Ints, Problem, Sites
+from cluspr.algorithms.plus.problem import Floats, Ints, Problem, Substrate
 
 
 class CheapestPaths:
-    """From each of `sources` to every site. `costs[row, site]` is for the source in that row."""
+    """From each of `sources` to every node. `costs[row, node]` is for the source in that row."""
 
-    def __init__(self, sites: Sites, arc_prices: Floats, sources: Ints | None = None) -> None:
-        self._tail, self._head, _, _ = sites.arcs
+    def __init__(self, substrate: Substrate, arc_prices: Floats, sources: Ints | None = None) -> None:
+        self._tail, self._head, _, _ = substrate.arcs
         ends = self._tail.astype(np.int32), self._head.astype(np.int32)
-        graph = csr_array((arc_prices, ends), shape=sites.delay_ms.shape)
+        graph = csr_array((arc_prices, ends), shape=substrate.delay_ms.shape)
         self.costs, self._previous = dijkstra(graph, indices=sources, return_predecessors=True)
 
     def loads_mbps(self, rows: Ints, ends: Ints, rates_mbps: Floats) -> Floats:
@@ -31,6 +31,6 @@ class CheapestPaths:
 
 def fullest_link(problem: Problem) -> float:
     """The highest share of a link's capacity that the flows would take on their shortest paths."""
-    _, _, delay_ms, capacity_mbps = problem.sites.arcs
-    loads_mbps = CheapestPaths(problem.sites, delay_ms).loads_mbps(problem.src, problem.dst, problem.rate_mbps)
+    _, _, delay_ms, capacity_mbps = problem.substrate.arcs
+    loads_mbps = CheapestPaths(problem.substrate, delay_ms).loads_mbps(problem.src, problem.dst, problem.rate_mbps)
     return float((loads_mbps / capacity_mbps).max(initial=0))

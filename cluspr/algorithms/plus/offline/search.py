@@ -9,7 +9,7 @@ from threading import Event
 
 import numpy as np
 
-from cluspr.algorithms.plus.kernels.ledger import Ledger
+from cluspr.algorithms.plus.kernels.bookings import Bookings
 from cluspr.algorithms.plus.kernels.packing import new_packing, pack
 from cluspr.algorithms.plus.kernels.placement import new_placement, place, reprice
 from cluspr.algorithms.plus.kernels.repair import repair
@@ -91,15 +91,15 @@ class Search:
             state.stages["bin"] = state.stages["best"]
         return cost, state
 
-    def repair(self, problem: Problem, ledger: Ledger, terms: Terms, pace: Pace) -> Ledger:
-        typical_mbps, crowding = problem.rate_mbps.mean(), np.zeros(len(ledger.arcs))
-        for progress, work in pace.rounds(problem, ledger.meter):
-            repair(ledger, self._seed(), work, _cooled(_REPAIR_TEMPERATURE, terms, progress))
+    def repair(self, problem: Problem, bookings: Bookings, terms: Terms, pace: Pace) -> Bookings:
+        typical_mbps, crowding = problem.rate_mbps.mean(), np.zeros(len(bookings.arcs))
+        for progress, work in pace.rounds(problem, bookings.meter):
+            repair(bookings, self._seed(), work, _cooled(_REPAIR_TEMPERATURE, terms, progress))
             # At first flows pay for full links, which frees these for more flows, or for tighter ones.
-            crowding += 0.3 * ((ledger.arcs["free_mbps"] < 2 * typical_mbps) - crowding)
-            thrift = MISS_COST if ledger.meter["rejected"][0] else terms.delay_weight
-            ledger.arcs["toll"] = crowding * thrift / typical_mbps * max(0.0, 1 - progress / 0.7)
-        return ledger
+            crowding += 0.3 * ((bookings.arcs["free_mbps"] < 2 * typical_mbps) - crowding)
+            thrift = MISS_COST if bookings.meter["rejected"][0] else terms.delay_weight
+            bookings.arcs["toll"] = crowding * thrift / typical_mbps * max(0.0, 1 - progress / 0.7)
+        return bookings
 
     def _seed(self) -> int:
         return int(self._random.integers(2**31))

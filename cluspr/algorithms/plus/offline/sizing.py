@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cluspr.algorithms.plus.problem import SLACK, Floats, Ints, Problem, Sites
+from cluspr.algorithms.plus.problem import SLACK, Floats, Ints, Problem, Substrate
 
 # An instance's rate is this many whole units when sums are searched for.
 _UNITS = 100_000
@@ -20,7 +20,7 @@ class Start(NamedTuple):
 def needed(problem: Problem) -> Ints:
     """For each type, the fewest instances into which its flows were found to fit. Flows are not split."""
     counts = problem.minimum.copy()
-    for kind, unit_mbps in enumerate(problem.sites.unit_mbps):
+    for kind, unit_mbps in enumerate(problem.substrate.unit_mbps):
         rates = np.sort(problem.stage_mbps[problem.stage_kind == kind])[::-1]
         if (fitted := _best_fit(rates, unit_mbps)) > counts[kind]:
             counts[kind] = max(counts[kind], min(fitted, _least_slack(rates / unit_mbps)))
@@ -56,17 +56,17 @@ def _least_slack(shares: Floats) -> int:
 
 
 def _first_placement(problem: Problem, need: Ints, budget: int) -> Ints:
-    none = np.zeros(problem.sites.fits.shape, np.int64)
-    return add_instances(problem.sites, none, _wished_load(problem), need, budget)
+    none = np.zeros(problem.substrate.fits.shape, np.int64)
+    return add_instances(problem.substrate, none, _wished_load(problem), need, budget)
 
 
-def add_instances(sites: Sites, counts: Ints, load_mbps: Floats, need: Ints, budget: int) -> Ints:
+def add_instances(substrate: Substrate, counts: Ints, load_mbps: Floats, need: Ints, budget: int) -> Ints:
     """Add instances where the load most exceeds them, first for the types that are short, up to `budget` in all."""
-    wish = load_mbps / sites.unit_mbps[:, None]
-    counts, free = counts.copy(), sites.room - counts.T @ sites.size
-    bulk = (sites.size / np.maximum(sites.room.sum(axis=0), SLACK)).max(axis=1)
+    wish = load_mbps / substrate.unit_mbps[:, None]
+    counts, free = counts.copy(), substrate.room - counts.T @ substrate.size
+    bulk = (substrate.size / np.maximum(substrate.room.sum(axis=0), SLACK)).max(axis=1)
     for _ in range(budget - counts.sum()):
-        fits = (sites.size[:, None] <= free[None] + SLACK).all(axis=2) & (need > 0)[:, None]
+        fits = (substrate.size[:, None] <= free[None] + SLACK).all(axis=2) & (need > 0)[:, None]
         short = (counts.sum(axis=1) < need) & fits.any(axis=1)
         if short.any():
             # Large instances go first, while there are gaps for them.
@@ -75,18 +75,18 @@ def add_instances(sites: Sites, counts: Ints, load_mbps: Floats, need: Ints, bud
             break
         kind, host = np.unravel_index(np.where(fits, wish - counts, -np.inf).argmax(), wish.shape)
         counts[kind, host] += 1
-        free[host] -= sites.size[kind]
+        free[host] -= substrate.size[kind]
     return counts
 
 
 def _wished_load(problem: Problem) -> Floats:
     """Put each flow's whole chain on one host near its path, preferring hosts that are busy but not full."""
-    sites = problem.sites
-    load_mbps, cores = np.zeros(sites.fits.shape), np.zeros(sites.host_count)
-    cores_per_mbps = sites.size[:, 0] / sites.unit_mbps
+    substrate = problem.substrate
+    load_mbps, cores = np.zeros(substrate.fits.shape), np.zeros(substrate.host_count)
+    cores_per_mbps = substrate.size[:, 0] / substrate.unit_mbps
     for flow, rate_mbps in enumerate(problem.rate_mbps.tolist()):
         chain = problem.stage_kind[problem.first[flow] : problem.first[flow + 1]]
-        full = cores >= sites.room[:, 0]
+        full = cores >= substrate.room[:, 0]
         host = (problem.per_ms[flow] * problem.via_ms(flow) + 100 * full - 0.1 * np.minimum(cores, 2)).argmin()
         load_mbps[chain, host] += rate_mbps
         cores[host] += rate_mbps * cores_per_mbps[chain].sum()
@@ -100,7 +100,7 @@ def fit(problem: Problem, budget: int | None) -> Start:
     """
     need = needed(problem)
     if not need.any():
-        return Start(problem, need, np.zeros(problem.sites.fits.shape, np.int64))
+        return Start(problem, need, np.zeros(problem.substrate.fits.shape, np.int64))
     # An instance for each stage is all that could be used.
     budget = int(need.sum()) if budget is None else min(budget, len(problem.stage_kind))
     counts = _first_placement(problem, need, budget)
@@ -108,13 +108,15 @@ def fit(problem: Problem, budget: int | None) -> Start:
         return Start(problem, need, counts)
 
     shares, possible = _most_admitted(problem, budget)
-    kept = Problem(problem.sites, [flow for flow, share in zip(problem.flows, shares, strict=True) if share > 0.999])
+    kept = Problem(
+        problem.substrate, [flow for flow, share in zip(problem.flows, shares, strict=True) if share > 0.999]
+    )
     while (short := (need := needed(kept)) - possible.sum(axis=1)).max() > 0:
         # Flows are not split, so the largest of the type that is shortest have to go.
         stages = np.flatnonzero(kept.stage_kind == short.argmax())
         largest = stages[np.argsort(-kept.stage_mbps[stages], kind="stable")[: short.max()]]
         dropped = set(kept.stage_flow[largest].tolist())
-        kept = Problem(problem.sites, [flow for number, flow in enumerate(kept.flows) if number not in dropped])
+        kept = Problem(problem.substrate, [flow for number, flow in enumerate(kept.flows) if number not in dropped])
     counts = _first_placement(kept, need, budget)
     return Start(kept, need, counts if (counts.sum(axis=1) >= need).all() else possible * (need > 0)[:, None])
 
@@ -124,18 +126,18 @@ def _most_admitted(problem: Problem, budget: int) -> tuple[Floats, Ints]:
     from scipy.optimize import LinearConstraint, milp
     from scipy.sparse import block_array, csr_array, eye_array, kron
 
-    sites, flows = problem.sites, len(problem.flows)
-    kinds, hosts = sites.fits.shape
-    shares = problem.stage_mbps / sites.unit_mbps[problem.stage_kind]
+    substrate, flows = problem.substrate, len(problem.flows)
+    kinds, hosts = substrate.fits.shape
+    shares = problem.stage_mbps / substrate.unit_mbps[problem.stage_kind]
     load = csr_array((np.maximum(shares, 1e-4), (problem.stage_kind, problem.stage_flow)), shape=(kinds, flows))
     rows = block_array(
         [
             [load, kron(eye_array(kinds), -np.ones((1, hosts)))],
-            [None, kron(sites.size.T, eye_array(hosts))],
+            [None, kron(substrate.size.T, eye_array(hosts))],
             [None, csr_array(np.ones((1, kinds * hosts)))],
         ]
     )
-    limits = np.concatenate([np.zeros(kinds), sites.room.T.ravel(), [budget]])
+    limits = np.concatenate([np.zeros(kinds), substrate.room.T.ravel(), [budget]])
     is_count = np.arange(rows.shape[1]) >= flows
     found = milp(
         np.concatenate([-np.ones(flows), np.full(kinds * hosts, 1e-4)]),
@@ -147,5 +149,5 @@ def _most_admitted(problem: Problem, budget: int) -> tuple[Floats, Ints]:
     values = np.zeros(len(is_count)) if found.x is None else found.x
     counts = np.rint(values[flows:]).astype(np.int64).reshape(kinds, hosts)
     # The solver's tolerance is wider than the ledger's.
-    counts[:, (counts.T @ sites.size > sites.room + SLACK).any(axis=1)] = 0
+    counts[:, (counts.T @ substrate.size > substrate.room + SLACK).any(axis=1)] = 0
     return values[:flows], counts

@@ -15,12 +15,12 @@ class Tolls:
 
     def __init__(self, problem: Problem, delay_weight: float) -> None:
         self._problem = problem
-        _, _, self._delay_ms, self._capacity_mbps = problem.sites.arcs
+        _, _, self._delay_ms, self._capacity_mbps = problem.substrate.arcs
         typical_mbps = problem.rate_mbps.mean()
         self._per_ms = delay_weight * float(np.median(problem.per_ms)) / typical_mbps
         self._least, self._most = 0.3 * delay_weight / typical_mbps, MISS_COST / typical_mbps
         self._prices, self._usage = np.zeros(len(self._delay_ms)), np.zeros(len(self._delay_ms))
-        self._paths = CheapestPaths(problem.sites, self._delay_ms)
+        self._paths = CheapestPaths(problem.substrate, self._delay_ms)
         self._rounds = 0
 
     def update(self, state: State) -> None:
@@ -41,6 +41,6 @@ class Tolls:
         step = 0.5 * (self._least + self._prices) * np.clip(self._usage - _AIM, -0.5, 0.5)
         self._prices = np.clip(self._prices + step, 0, self._most)
         if crowded or self._prices.any():
-            self._paths = CheapestPaths(problem.sites, self._per_ms * self._delay_ms + self._prices)
-            tolls = np.maximum(self._paths.costs - self._per_ms * problem.sites.delay_ms, 0)
-            state.legs["toll"] = np.where(problem.sites.delay_ms < UNREACHABLE_MS, tolls, 0)
+            self._paths = CheapestPaths(problem.substrate, self._per_ms * self._delay_ms + self._prices)
+            tolls = np.maximum(self._paths.costs - self._per_ms * problem.substrate.delay_ms, 0)
+            state.legs["toll"] = np.where(problem.substrate.delay_ms < UNREACHABLE_MS, tolls, 0)

@@ -11,7 +11,7 @@ from cluspr.algorithms.plus import precompile
 from cluspr.algorithms.plus.online.demand_shifts import since_last_shift
 from cluspr.algorithms.plus.online.dispatch import Dispatcher
 from cluspr.algorithms.plus.online.target import Present, Target, plan_target
-from cluspr.algorithms.plus.problem import Sites
+from cluspr.algorithms.plus.problem import Substrate
 from cluspr.allocation import Allocation
 from cluspr.model import Flow
 
@@ -39,69 +39,71 @@ class IClusprPlus:
         self._recent: deque[Flow] = deque(maxlen=_LARGEST_SAMPLE)
         # By names, since a failure renumbers the hosts.
         self._planned: dict[tuple[str, str], tuple[int, float]] = {}
-        self._sites: Sites | None = None
+        self._substrate: Substrate | None = None
         self._arrivals, self._period = 0, _FIRST_PERIOD
         # Loads are counted in the instances that they would fill.
         self._last_load = self._expected_load = 0.0
         precompile.prepare("choose")
 
     def decide(self, flows: Sequence[Flow], allocation: Allocation) -> None:
-        sites, servable = self._follow_network(allocation), admission.servable(flows, allocation)
+        substrate, servable = self._follow_network(allocation), admission.servable(flows, allocation)
         self._recent.extend(servable)
         self._arrivals += len(servable)
         # Re-planning belongs between decisions. It happens here only for a large batch, or if nobody calls for it.
         if self._arrivals >= 2 * self._period:
-            self._replan(sites, allocation, servable)
-        for flow in sorted(servable, key=sites.slack_ms):
+            self._replan(substrate, allocation, servable)
+        for flow in sorted(servable, key=substrate.slack_ms):
             self._dispatcher.admit(flow, allocation)
 
     def background(self, allocation: Allocation) -> None:
         """Plan the target anew if that is due. Call it between decisions; it changes nothing in the allocation."""
-        sites = self._follow_network(allocation)
+        substrate = self._follow_network(allocation)
         if self._arrivals >= self._period:
-            self._replan(sites, allocation, ())
+            self._replan(substrate, allocation, ())
 
-    def _follow_network(self, allocation: Allocation) -> Sites:
+    def _follow_network(self, allocation: Allocation) -> Substrate:
         """After a failure or a repair, keep what is left of the target until the next plan, which is due at once."""
-        if self._sites is None or self._sites.network is not allocation.network:
-            sites = Sites(allocation.network, allocation.nf_types.values())
-            if self._sites is None:
+        if self._substrate is None or self._substrate.network is not allocation.network:
+            substrate = Substrate(allocation.network, allocation.nf_types.values())
+            if self._substrate is None:
                 self._recent.extend(allocation.flows.values())
-                self._last_load = self._expected_load = _load(sites, allocation.flows.values())
-            self._sites, self._dispatcher = sites, Dispatcher(sites)
+                self._last_load = self._expected_load = _load(substrate, allocation.flows.values())
+            self._substrate, self._dispatcher = substrate, Dispatcher(substrate)
             self._arrivals = min(len(self._recent), self._period)
-            self._steer(sites, list(islice(reversed(self._recent), _SMALLEST_SAMPLE)))
-        return self._sites
+            self._steer(substrate, list(islice(reversed(self._recent), _SMALLEST_SAMPLE)))
+        return self._substrate
 
-    def _replan(self, sites: Sites, allocation: Allocation, coming: Sequence[Flow]) -> None:
+    def _replan(self, substrate: Substrate, allocation: Allocation, coming: Sequence[Flow]) -> None:
         flow_count = len(allocation.flows) + len(coming)
         usual_period = max(_USUAL_PERIOD, int(_LIFETIMES_A_PERIOD * flow_count))
         self._arrivals, self._period = 0, max(_FIRST_PERIOD, min(len(self._recent), usual_period))
         recent = islice(reversed(self._recent), max(_SMALLEST_SAMPLE, int(_LIFETIMES_SAMPLED * flow_count)))
         servable = [flow for flow in recent if flow.chain and admission.obstacle(flow, allocation) is None]
         sample = since_last_shift(servable)
-        load = self._forecast(_load(sites, [*allocation.flows.values(), *coming]), is_batch=len(coming) > 1)
+        load = self._forecast(_load(substrate, [*allocation.flows.values(), *coming]), is_batch=len(coming) > 1)
         if not sample or not load:
             return
 
-        present = Present(np.zeros(sites.fits.shape, np.int64), np.zeros(sites.fits.shape), self._target(sites).counts)
+        present = Present(
+            np.zeros(substrate.fits.shape, np.int64), np.zeros(substrate.fits.shape), self._target(substrate).counts
+        )
         for instance in allocation.instances.values():
-            if (host := sites.index[instance.node]) < sites.host_count:
-                present.counts[sites.kind_index[instance.type], host] += 1
-                present.load_mbps[sites.kind_index[instance.type], host] += allocation.load_mbps(instance.id)
+            if (host := substrate.index[instance.node]) < substrate.host_count:
+                present.counts[substrate.kind_index[instance.type], host] += 1
+                present.load_mbps[substrate.kind_index[instance.type], host] += allocation.load_mbps(instance.id)
         headroom, inertia = self._headroom, 1.0
         if len(sample) < len(servable):
             headroom, inertia = headroom + _SHIFT_HEADROOM, _SHIFT_INERTIA * len(sample) / len(servable)
-        scale, budget = _FRAGMENTATION * load / _load(sites, sample), round((1 + headroom) * load)
-        target = plan_target(sites, sample, scale, present, budget, inertia, self._effort, self._random)
+        scale, budget = _FRAGMENTATION * load / _load(substrate, sample), round((1 + headroom) * load)
+        target = plan_target(substrate, sample, scale, present, budget, inertia, self._effort, self._random)
         self._planned = {
-            (sites.kinds[kind].name, sites.nodes[host].id): (
+            (substrate.kinds[kind].name, substrate.nodes[host].id): (
                 target.counts[kind, host],
                 target.dependent_mbps[kind, host],
             )
             for kind, host in np.argwhere(target.counts)
         }
-        self._steer(sites, sample)
+        self._steer(substrate, sample)
 
     def _forecast(self, load: float, is_batch: bool) -> float:
         """The load by the next plan. Clear growth goes on, small changes are noise, and a batch shows neither."""
@@ -111,20 +113,20 @@ class IClusprPlus:
         self._last_load, self._expected_load = load, expected
         return expected
 
-    def _target(self, sites: Sites) -> Target:
-        target = Target(np.zeros(sites.fits.shape, np.int64), np.zeros(sites.fits.shape))
+    def _target(self, substrate: Substrate) -> Target:
+        target = Target(np.zeros(substrate.fits.shape, np.int64), np.zeros(substrate.fits.shape))
         for (name, node), (count, dependent_mbps) in self._planned.items():
-            if (host := sites.index[node]) < sites.host_count:
-                target.counts[sites.kind_index[name], host] = count
-                target.dependent_mbps[sites.kind_index[name], host] = dependent_mbps
+            if (host := substrate.index[node]) < substrate.host_count:
+                target.counts[substrate.kind_index[name], host] = count
+                target.dependent_mbps[substrate.kind_index[name], host] = dependent_mbps
         return target
 
-    def _steer(self, sites: Sites, sample: Sequence[Flow]) -> None:
+    def _steer(self, substrate: Substrate, sample: Sequence[Flow]) -> None:
         # The margin is for tight flows in places that the target does not cover. Their number hardly grows with load.
-        allowance = (1 + self._headroom) * self._expected_load + 2 * len(sites.kinds) + 2
-        self._dispatcher.steer(self._target(sites), sample, allowance)
+        allowance = (1 + self._headroom) * self._expected_load + 2 * len(substrate.kinds) + 2
+        self._dispatcher.steer(self._target(substrate), sample, allowance)
 
 
-def _load(sites: Sites, flows: Iterable[Flow]) -> float:
-    unit_mbps = {kind.name: kind.rate_mbps for kind in sites.kinds}
+def _load(substrate: Substrate, flows: Iterable[Flow]) -> float:
+    unit_mbps = {kind.name: kind.rate_mbps for kind in substrate.kinds}
     return sum(flow.rate_mbps / unit_mbps[name] for flow in flows for name in flow.chain)

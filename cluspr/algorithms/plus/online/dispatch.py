@@ -9,7 +9,7 @@ from cluspr.algorithms.common.admission import admit_anywhere
 from cluspr.algorithms.plus.kernels.pricing import choose, new_prices, new_router
 from cluspr.algorithms.plus.kernels.state import STRETCH_LIMIT, State
 from cluspr.algorithms.plus.online.target import Target
-from cluspr.algorithms.plus.problem import SLACK, Sites, shortest_counted_ms
+from cluspr.algorithms.plus.problem import SLACK, Substrate, shortest_counted_ms
 from cluspr.allocation import Allocation
 from cluspr.errors import CapacityError
 from cluspr.model import Flow
@@ -20,13 +20,13 @@ _ATTEMPTS = 4
 class Dispatcher:
     """For one network. It keeps no loads of its own, but reads them from the allocation for each flow."""
 
-    def __init__(self, sites: Sites) -> None:
-        self._sites = sites
+    def __init__(self, substrate: Substrate) -> None:
+        self._substrate = substrate
         self._router: State | None = None
         self._pool = {
-            (kind.name, node.id): number * sites.host_count + host
-            for number, kind in enumerate(sites.kinds)
-            for host, node in enumerate(sites.nodes[: sites.host_count])
+            (kind.name, node.id): number * substrate.host_count + host
+            for number, kind in enumerate(substrate.kinds)
+            for host, node in enumerate(substrate.nodes[: substrate.host_count])
         }
         self._names: list[str] = []
         self._instance_pools = np.zeros(0, np.int64)
@@ -34,8 +34,8 @@ class Dispatcher:
     def steer(self, target: Target, sample: Sequence[Flow], allowance: float) -> None:
         """Price pools by this target. Rent for other instances rises steeply as their total nears `allowance`."""
         typical_mbps = sum(flow.rate_mbps for flow in sample) / len(sample) if sample else 1.0
-        self._prices = new_prices(self._sites, target, typical_mbps, allowance)
-        shortest_ms = [self._sites.network.shortest_delay_ms(flow.src, flow.dst) for flow in sample]
+        self._prices = new_prices(self._substrate, target, typical_mbps, allowance)
+        shortest_ms = [self._substrate.network.shortest_delay_ms(flow.src, flow.dst) for flow in sample]
         self._least_ms = shortest_counted_ms(np.array(shortest_ms))
 
     def admit(self, flow: Flow, allocation: Allocation) -> None:
@@ -48,7 +48,7 @@ class Dispatcher:
 
     def _find_servers(self, flow: Flow, allocation: Allocation) -> list[str] | None:
         """Instances with room for the chain, opened as needed."""
-        sites, router, barred = self._sites, self._describe(flow), self._prices.pools["barred"]
+        substrate, router, barred = self._substrate, self._describe(flow), self._prices.pools["barred"]
         barred[:] = 0
         for _ in range(_ATTEMPTS):
             names = list(allocation.instances)
@@ -64,7 +64,8 @@ class Dispatcher:
                 return None
             pools = router.stages["bin"][: len(flow.chain)].tolist()
             stops = [
-                (name, sites.nodes[pool % sites.host_count].id) for name, pool in zip(flow.chain, pools, strict=True)
+                (name, substrate.nodes[pool % substrate.host_count].id)
+                for name, pool in zip(flow.chain, pools, strict=True)
             ]
             servers = _take(stops, flow.rate_mbps, allocation)
             if len(servers) == len(stops):
@@ -75,15 +76,15 @@ class Dispatcher:
         return None
 
     def _describe(self, flow: Flow) -> State:
-        sites = self._sites
+        substrate = self._substrate
         if self._router is None or len(self._router.stages) < len(flow.chain):
-            self._router = new_router(sites, 2 * len(flow.chain) + 4)
-        src, dst, record = sites.index[flow.src], sites.index[flow.dst], self._router.flows[0]
-        unit_ms = max(sites.delay_ms.item(src, dst), self._least_ms)
+            self._router = new_router(substrate, 2 * len(flow.chain) + 4)
+        src, dst, record = substrate.index[flow.src], substrate.index[flow.dst], self._router.flows[0]
+        unit_ms = max(substrate.delay_ms.item(src, dst), self._least_ms)
         record["src"], record["dst"], record["end"] = src, dst, len(flow.chain)
-        record["rate_mbps"], record["limit_ms"] = flow.rate_mbps, sites.limit_ms(flow)
+        record["rate_mbps"], record["limit_ms"] = flow.rate_mbps, substrate.limit_ms(flow)
         record["per_ms"], record["knee_ms"] = 1 / unit_ms, STRETCH_LIMIT * unit_ms
-        self._router.stages["kind"][: len(flow.chain)] = [sites.kind_index[name] for name in flow.chain]
+        self._router.stages["kind"][: len(flow.chain)] = [substrate.kind_index[name] for name in flow.chain]
         return self._router
 
 

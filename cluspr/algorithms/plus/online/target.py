@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from cluspr.algorithms.plus.kernels.placement import new_placement, place, reprice
 from cluspr.algorithms.plus.kernels.state import MISS_COST, STRETCH_LIMIT, Terms
 from cluspr.algorithms.plus.offline.sizing import add_instances
-from cluspr.algorithms.plus.problem import Floats, Ints, Problem, Sites
+from cluspr.algorithms.plus.problem import Floats, Ints, Problem, Substrate
 from cluspr.model import Flow
 
 _WORK_A_STAGE = 2000
@@ -39,7 +39,7 @@ class Present:
 
 
 def plan_target(
-    sites: Sites,
+    substrate: Substrate,
     sample: Sequence[Flow],
     scale: float,
     present: Present,
@@ -52,13 +52,13 @@ def plan_target(
 
     `inertia` multiplies the cost of moving an instance.
     """
-    problem = _scaled(sites, sample, scale)
-    need, counts = problem.minimum, _first_counts(sites, problem.minimum, present, budget)
+    problem = _scaled(substrate, sample, scale)
+    need, counts = problem.minimum, _first_counts(substrate, problem.minimum, present, budget)
     have = counts.sum(axis=1)
     if (have < need).any():
         # The hosts are too few, so plan for the share of the load that they can carry.
-        hosted = [flow for flow in problem.flows if all(have[sites.kind_index[name]] for name in flow.chain)]
-        problem = _scaled(sites, hosted, (have / np.maximum(need, 1))[have > 0].min(initial=1))
+        hosted = [flow for flow in problem.flows if all(have[substrate.kind_index[name]] for name in flow.chain)]
+        problem = _scaled(substrate, hosted, (have / np.maximum(need, 1))[have > 0].min(initial=1))
     if not problem.minimum.any():
         return Target(counts, np.zeros(counts.shape))
 
@@ -75,35 +75,35 @@ def plan_target(
     return Target(counts, _dependent_mbps(problem, counts, state.flows["delay_ms"] <= problem.limit_ms))
 
 
-def _scaled(sites: Sites, flows: Sequence[Flow], scale: float) -> Problem:
-    return Problem(sites, [replace(flow, rate_mbps=flow.rate_mbps * scale) for flow in flows])
+def _scaled(substrate: Substrate, flows: Sequence[Flow], scale: float) -> Problem:
+    return Problem(substrate, [replace(flow, rate_mbps=flow.rate_mbps * scale) for flow in flows])
 
 
-def _first_counts(sites: Sites, need: Ints, present: Present, budget: int) -> Ints:
+def _first_counts(substrate: Substrate, need: Ints, present: Present, budget: int) -> Ints:
     """What runs, cut or grown to the budget. Instances outside the last target go first, the emptiest first."""
     budget = max(budget, int(need.sum()))
     if budget < present.planned.sum() <= (1 + _SMALL_FALL) * budget:
         budget = int(present.planned.sum())
     counts = present.counts * (need > 0)[:, None]
     while np.maximum(counts.sum(axis=1), need).sum() > budget:
-        worth = present.load_mbps / sites.unit_mbps[:, None] - counts + 2 * (counts <= present.planned)
+        worth = present.load_mbps / substrate.unit_mbps[:, None] - counts + 2 * (counts <= present.planned)
         counts.flat[np.where((counts > 0) & (counts.sum(axis=1) > need)[:, None], worth, np.inf).argmin()] -= 1
-    return add_instances(sites, counts, present.load_mbps, need, budget)
+    return add_instances(substrate, counts, present.load_mbps, need, budget)
 
 
 def _closing_costs(problem: Problem, present: Present) -> Floats:
     """A busy instance drains slowly. On a full host its successor must wait, while the flows that depend on it miss."""
-    sites = problem.sites
-    is_full = (sites.room - present.counts.T @ sites.size < sites.size.max(axis=0)).any(axis=1)
+    substrate = problem.substrate
+    is_full = (substrate.room - present.counts.T @ substrate.size < substrate.size.max(axis=0)).any(axis=1)
     dependent_mbps = _dependent_mbps(problem, present.counts, problem.shortest_ms <= problem.limit_ms)
     misses = 0.5 * is_full * dependent_mbps / problem.stage_mbps.mean()
-    filled = present.load_mbps / sites.unit_mbps[:, None]
+    filled = present.load_mbps / substrate.unit_mbps[:, None]
     return (_CLOSING_COST * filled + MISS_COST * misses) / np.maximum(present.counts, 1)
 
 
 def _dependent_mbps(problem: Problem, counts: Ints, met: NDArray[np.bool_]) -> Floats:
     """A met flow with n places for a stage adds its rate over n squared to each."""
-    to_hosts_ms = problem.sites.delay_ms[:, : problem.sites.host_count]
+    to_hosts_ms = problem.substrate.delay_ms[:, : problem.substrate.host_count]
     within = (to_hosts_ms[problem.src] + to_hosts_ms[problem.dst] <= problem.limit_ms[:, None]) & met[:, None]
     dependent_mbps = np.zeros(counts.shape)
     for kind, row in enumerate(counts):

@@ -8,7 +8,7 @@ from hypothesis import given
 from cluspr import NFType
 from cluspr.algorithms.common.admission import servable
 from cluspr.algorithms.plus.bound import lagrangian, relaxation
-from cluspr.algorithms.plus.problem import Problem, Sites
+from cluspr.algorithms.plus.problem import Problem, Substrate
 from cluspr.network import Network
 from tests.cluspr.algorithms.plus.cases import every_outcome, planned, tiny
 from tests.cluspr.samples import diamond, examples, flow, ledger, scenarios
@@ -20,8 +20,8 @@ def fewer_rounds(monkeypatch):
 
 
 def problem_of(scenario):
-    sites = Sites(Network(scenario.nodes, scenario.links), scenario.nf_types)
-    return Problem(sites, servable(scenario.flows, ledger(scenario)))
+    substrate = Substrate(Network(scenario.nodes, scenario.links), scenario.nf_types)
+    return Problem(substrate, servable(scenario.flows, ledger(scenario)))
 
 
 def assert_never_below(scenario, budget, met):
@@ -71,7 +71,7 @@ def test_a_host_is_worth_no_more_than_its_best_fitting():
     problem, budget = problem_of(scenario), 7
     fittings = relaxation.list_fittings(problem, budget)
     mixes = np.array(list(np.ndindex(8, 8, 8)))
-    mixes = mixes[(mixes @ problem.sites.size <= (5, 10)).all(axis=1) & (mixes.sum(axis=1) <= budget)]
+    mixes = mixes[(mixes @ problem.substrate.size <= (5, 10)).all(axis=1) & (mixes.sum(axis=1) <= budget)]
     for prices in np.random.default_rng(0).normal(size=(20, 3)):
         for mix in mixes:
             alike = fittings.present == (mix > 0) @ fittings.bit

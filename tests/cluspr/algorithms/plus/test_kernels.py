@@ -10,14 +10,14 @@ from cluspr.algorithms.common import compiled
 from cluspr.algorithms.plus.kernels.placement import new_placement, place
 from cluspr.algorithms.plus.kernels.state import MISS_COST, Terms
 from cluspr.algorithms.plus.offline.sizing import fit, needed
-from cluspr.algorithms.plus.problem import Problem, Sites
+from cluspr.algorithms.plus.problem import Problem, Substrate
 from cluspr.network import Network
 from tests.cluspr.algorithms.plus.cases import as1221
 from tests.cluspr.samples import diamond, flow
 
 
 def problem_of(scenario):
-    return Problem(Sites(Network(scenario.nodes, scenario.links), scenario.nf_types), scenario.flows)
+    return Problem(Substrate(Network(scenario.nodes, scenario.links), scenario.nf_types), scenario.flows)
 
 
 def test_the_books_still_add_up_after_many_moves():
@@ -29,7 +29,9 @@ def test_the_books_still_add_up_after_many_moves():
 
     counts = state.bins["count"].reshape(start.counts.shape)
     assert counts.sum() == start.counts.sum() and (counts != start.counts).any()
-    assert (counts.sum(axis=1) >= start.need).all() and (counts.T @ problem.sites.size <= problem.sites.room).all()
+    assert (counts.sum(axis=1) >= start.need).all() and (
+        counts.T @ problem.substrate.size <= problem.substrate.room
+    ).all()
     loads_mbps = np.bincount(state.stages["bin"], problem.stage_mbps, counts.size)
     assert state.bins["excess_mbps"] == pytest.approx(loads_mbps - 10 * counts.ravel())
     assert state.meter["penalty"][0] == pytest.approx(2 * (np.maximum(state.bins["excess_mbps"], 0) ** 2).sum())
@@ -45,7 +47,7 @@ def test_the_router_finds_the_shortest_route_through_open_pools():
     # No move is possible while every type needs more instances than there are, and overload is free.
     state, layout = new_placement(problem, Terms(1, math.inf), start.counts, start.need + 100)
     place(state, layout, 0, 1, 1.0)
-    delay_ms = problem.sites.delay_ms
+    delay_ms = problem.substrate.delay_ms
     for number, found_ms in enumerate(state.flows["delay_ms"]):
         kinds = problem.stage_kind[problem.first[number] : problem.first[number + 1]]
         hosts = product(*(np.flatnonzero(start.counts[kind]) for kind in kinds))
