@@ -3,7 +3,6 @@
 from typing import Any
 
 from cluspr.formats.fields import check_version
-from cluspr.formats.measurements import read_measurements as read_measurements
 from cluspr.formats.typed import read_dataclass
 from cluspr.model import Plan
 from topologies.errors import FormatError

@@ -16,7 +16,6 @@ from cluspr.measurements import Measurements
 from cluspr.model import Flow, Instance, Plan, Route, Scenario
 from cluspr.traffic import Event
 
-VERSION = 1
 # The latest that this release reads. A file gets the lowest version that holds what it states.
 NEWEST_VERSION = 2
 

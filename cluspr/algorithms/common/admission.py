@@ -12,21 +12,23 @@ from cluspr.errors import CapacityError
 from cluspr.model import TOLERANCE, Flow, NFType, Route
 from cluspr.network import Network
 
+# A (node, instance) for each stage. A number stands for the new instance that the stage with that number opens.
+Servers = tuple[tuple[str, str | int], ...]
+
 
 class Walk(NamedTuple):
     """A route that is not booked yet."""
 
-    # A (node, instance) for each stage. A number stands for the new instance that the stage with that number opens.
-    servers: tuple[tuple[str, str | int], ...]
+    servers: Servers
     path: tuple[str, ...]
     delay_ms: float
 
 
 class _Step(NamedTuple):
-    """The end of a walk from the source. `served` is as `Walk.servers`, for the stages so far."""
+    """The end of a walk from the source, and the stages that it has passed."""
 
     node: str
-    served: tuple[tuple[str, str | int], ...]
+    served: Servers
     previous: "_Step | None"
 
 
@@ -148,7 +150,9 @@ def _search(
             if (stage, node) not in settled and _link_has_room(flow, allocation, step, node):
                 further_ms, onward = delay_ms + link.delay_ms, _Step(node, step.served, step)
                 heapq.heappush(queue, (opened, further_ms + to_go_ms[node], next(serial), further_ms, onward))
-        if stage < len(flow.chain) and (server := _server(flow, allocation, step, keep[stage], avoid)) is not None:
+        if stage == len(flow.chain):
+            continue
+        if (server := server_at(flow, allocation, step.node, step.served, keep[stage], avoid)) is not None:
             onward = _Step(step.node, (*step.served, (step.node, server)), step.previous)
             # Every route opens a lacking type once, so that is not counted.
             needed = flow.chain[stage] in lacking and flow.chain.index(flow.chain[stage]) == stage
@@ -178,18 +182,18 @@ def _connected(flow: Flow, allocation: Allocation) -> bool:
     return flow.src in reached
 
 
-def _server(
-    flow: Flow, allocation: Allocation, step: _Step, kept: str | None, avoid: Collection[str]
+def server_at(
+    flow: Flow, allocation: Allocation, node: str, served: Servers, kept: str | None = None, avoid: Collection[str] = ()
 ) -> str | int | None:
-    """What can serve the next stage on this node, given what the walk has taken there already."""
-    stage, kinds = len(step.served), allocation.nf_types
-    name, running = flow.chain[stage], allocation.instances_on(step.node)
-    taken = [server for node, server in step.served if node == step.node]
+    """What can serve the next stage on this node, given what the stages before it have taken."""
+    stage, kinds = len(served), allocation.nf_types
+    name, running = flow.chain[stage], allocation.instances_on(node)
+    taken = [server for at, server in served if at == node]
     if kept is not None:
         # Not `free_mbps`, since a flow may stay on a barred node.
         spare_mbps = kinds[name].rate_mbps - allocation.load_mbps(kept) - (taken.count(kept) + 1) * flow.rate_mbps
-        return kept if allocation.instances[kept].node == step.node and spare_mbps >= -TOLERANCE else None
-    if step.node in allocation.network.barred:
+        return kept if allocation.instances[kept].node == node and spare_mbps >= -TOLERANCE else None
+    if node in allocation.network.barred:
         return None
     new = [server for server in dict.fromkeys(taken) if isinstance(server, int)]
     free_mbps: dict[str | int, float] = {one.id: allocation.free_mbps(one.id) for one in running if one.type == name}
@@ -197,7 +201,7 @@ def _server(
     for server, spare_mbps in free_mbps.items():
         if server not in avoid and (taken.count(server) + 1) * flow.rate_mbps <= spare_mbps + TOLERANCE:
             return server
-    host = allocation.network.nodes[allocation.network.index[step.node]]
+    host = allocation.network.nodes[allocation.network.index[node]]
     hosted = [kinds[name], *(kinds[one.type] for one in running), *(kinds[flow.chain[server]] for server in new)]
     fits = (
         host.cores > 0
