@@ -14,7 +14,7 @@ from controller.engine.process import EngineProcess
 from controller.logic import Controller
 from controller.network.messages import Disconnect, SwitchMessage
 from controller.openflow import framework
-from controller.openflow.channel import Channel, is_probe, is_up, ofp
+from controller.openflow.channel import Channel, is_up, ofp, probe_sent_at
 from controller.service import Service
 from controller.settings import Settings, address
 from controller.state.store import Store
@@ -134,6 +134,8 @@ class ClusprApp(App):
 
     @handler.set_ev_cls(events.EventOFPPacketIn, handler.MAIN_DISPATCHER)
     def _on_packet_in(self, event: Any) -> None:
-        probe = self._channel(event) and is_probe(event.msg)
-        if probe and self._logic.probe_returned(event.msg.datapath.id, event.msg.match["in_port"]):
+        message, now = event.msg, time.monotonic()
+        if not self._channel(event) or (sent_at := probe_sent_at(message.data)) is None:
+            return
+        if self._logic.probe_returned(message.datapath.id, message.match["in_port"], now - sent_at, now):
             self._service.wake()

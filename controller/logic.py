@@ -72,7 +72,7 @@ class Controller:
         self.disconnections += 1
         self.revision += 1
         if self.coordinator and (node := self._node(dpid)):
-            self.coordinator.fabric.disconnect(node, now)
+            self.coordinator.fabric.disconnect(node)
 
     def port_changed(self, dpid: int, port: int, up: bool) -> None:
         ports = self.ports_up[dpid] = self.ports_up[dpid] | {port} if up else self.ports_up[dpid] - {port}
@@ -100,13 +100,15 @@ class Controller:
                 message = f"switch {node} refused {len(refused)} changes to its rules ({causes})"
                 self.coordinator.event_log.tell("rules_refused", message)
 
-    def probe_returned(self, dpid: int, port: int) -> bool:
+    def probe_returned(self, dpid: int, port: int, round_trip_s: float, now: float) -> bool:
         """Returns whether a step is called for. Most probes only confirm what is known."""
-        return self.coordinator is not None and self.coordinator.fabric.take_probe(dpid, port)
+        if self.coordinator and (node := self._node(dpid)):
+            return self.coordinator.fabric.take_probe(node, port, round_trip_s, now)
+        return False
 
     def probes_sent(self, dpid: int, now: float) -> None:
-        if self.coordinator:
-            self.coordinator.fabric.prober.take_confirmation(dpid, now)
+        if self.coordinator and (node := self._node(dpid)):
+            self.coordinator.fabric.prober.take_confirmation(node, now)
 
     def decided(self, question: Decide, decision: Decision, now: float) -> None:
         if self.coordinator:

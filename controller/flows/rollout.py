@@ -14,7 +14,7 @@ from cluspr.errors import CapacityError
 from controller.flows.nf_processes import NFProcesses
 from controller.messages import Setup
 from controller.network.fabric import Fabric
-from controller.network.probes import Ends
+from controller.network.outage import Ends
 from controller.state.records import FlowRecord
 from controller.state.store import Store
 from controller.steering.program import MAX_PATH, FlowRules, Placed, Program, compile_rules, find_stops

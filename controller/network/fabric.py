@@ -1,41 +1,48 @@
 """The switches and links: which of them work, and the standing rules that follow from that."""
 
+import math
 from collections.abc import Callable, Collection, Iterable
 
 from cluspr.network import Network
 from cluspr.wiring import Wiring
 from controller.messages import Setup
+from controller.network.link_delays import LinkDelays
 from controller.network.messages import SwitchMessage
-from controller.network.outage import Outage, working_network
-from controller.network.probes import Ends, Prober
+from controller.network.outage import Ends, Outage, working_network
+from controller.network.probes import Prober
+from controller.network.route_order import RouteOrder
 from controller.network.switch_tables import Switch
 from controller.steering.program import Placed
 from controller.steering.standing import StandingRules
 
-# A switch keeps forwarding without its controller, so it gets time to come back. After a start that
-# must be more than the 8 s that Open vSwitch may wait between attempts.
-RECONNECT_GRACE_S = 3
+# After the controller's start, switches get this long to connect before any is suspected. It is on the wall clock,
+# as are the 8 s that Open vSwitch may wait between attempts.
 FIRST_CONNECT_GRACE_S = 15
 BARRED_S = 30
 _READS_AT_ONCE = 8  # parsing every switch's tables in one go would keep echo requests waiting
 
 
 class Fabric:
-    """`outage.links` are down in their own right. A dead switch takes its other links with it."""
+    """A switch forwards without its controller. So one that is out of touch is down only once all its links are."""
 
     def __init__(self, setup: Setup, probe_interval_s: float, outage: Outage, silent: Iterable[Ends]) -> None:
         self.intact = Network(setup.nodes, setup.links)
         self.wiring = Wiring(setup.nodes, setup.links)
         self.outage = outage
         self.network = working_network(self.intact, outage)
-        self.prober = Prober(setup.links, self.wiring, probe_interval_s, silent)
+        self._probing = probe_interval_s > 0
+        self._delays = LinkDelays(setup.links, setup.dilation, outage.delays_ms if self._probing else ())
+        links = [(link.a, link.b) for link in setup.links]
+        self.prober = Prober(links, self.wiring, self._delays, probe_interval_s, setup.dilation, silent)
         self._standing = StandingRules(self.intact, self.wiring)
         self._busy: dict[Switch, None] = {}
         self.switches = {
             node: Switch(dpid, self._standing.pipeline(node), self._busy) for node, dpid in self.wiring.dpid.items()
         }
+        self._order = RouteOrder(self.switches, self.wiring, self.network)
         self._ports_up: dict[str, set[int]] = {}
-        self._give_up_at: dict[str, float] = {}
+        self._grace_ends_at = math.inf
+        self._expected = set(self.switches)  # those that have not connected yet, until the grace ends
         self._barred_until: dict[str, float | None] = dict.fromkeys(outage.barred)
         self._stale = True
         self._reroute(None)
@@ -53,17 +60,15 @@ class Fabric:
             self.switches[node].want(rule.key, None)
 
     def connect(self, node: str, ports_up: Collection[int], now: float) -> None:
-        first = node not in self._ports_up
         self.switches[node].connect()
         self.set_ports(node, ports_up)
-        self._give_up_at.pop(node, None)
-        if first:
-            for other in self.switches.keys() - self._ports_up.keys():
-                self._give_up_at[other] = now + FIRST_CONNECT_GRACE_S
+        if node in self._expected:
+            self._expected.remove(node)
+            self._grace_ends_at = now + FIRST_CONNECT_GRACE_S
 
-    def disconnect(self, node: str, now: float) -> None:
+    def disconnect(self, node: str) -> None:
         self.switches[node].disconnect()
-        self._give_up_at[node], self._stale = now + RECONNECT_GRACE_S, True
+        self._stale = True
 
     def set_ports(self, node: str, ports_up: Collection[int]) -> None:
         self._ports_up[node], self._stale = set(ports_up), True
@@ -71,31 +76,37 @@ class Fabric:
     def bar(self, node: str, now: float) -> None:
         self._barred_until[node] = now + BARRED_S
 
-    def take_probe(self, dpid: int, port: int) -> bool:
+    def take_probe(self, node: str, port: int, round_trip_s: float, now: float) -> bool:
         """Returns whether that is news."""
-        revived = self.prober.take_answer(dpid, port)
-        self._stale |= revived
-        return revived
+        news = self.prober.take_answer(node, port, round_trip_s, now)
+        self._stale |= news
+        return news
 
     def probe(self, now: float, in_use: Callable[[Ends], bool]) -> list[SwitchMessage]:
+        def matters(ends: Ends) -> bool:
+            return in_use(ends) or not all(self.switches[node].connected for node in ends)
+
         silent_before = len(self.prober.silent)
-        probes = self.prober.step(now, self._testable, in_use)
+        probes = self.prober.step(now, self._can_probe, matters)
         self._stale |= len(self.prober.silent) != silent_before
         return list(probes)
 
     def assess(self, now: float) -> None:
         """Work out what is down, and change the standing rules to suit."""
         before = self.outage
+        if self._expected and now >= self._grace_ends_at:
+            self._expected, self._stale = set(), True
         links = frozenset(self._links_down()) if self._stale else before.links
+        nodes = {node for node in before.nodes if not self.switches[node].reconciled}
+        if self._stale:
+            nodes.update([node for node in self.switches if self._seems_dead(node, links)])
         self._stale = False
         for node, until in list(self._barred_until.items()):
             if until is None:  # from before a restart
                 self.bar(node, now)
             elif now >= until:
                 del self._barred_until[node]
-        nodes = {node for node in before.nodes if not self.switches[node].reconciled}
-        nodes.update(node for node, deadline in self._give_up_at.items() if now >= deadline or self._is_dark(node))
-        self.outage = Outage(links, frozenset(nodes), frozenset(self._barred_until))
+        self.outage = Outage(links, frozenset(nodes), frozenset(self._barred_until), self._delays.changed)
         if self.outage != before:
             earlier, self.network = self.network, working_network(self.intact, self.outage)
             self._reroute(earlier)
@@ -105,7 +116,7 @@ class Fabric:
         for switch in list(self._busy):
             if not switch.has_work:
                 del self._busy[switch]
-            elif request := switch.next_request(now, may_read=reading < _READS_AT_ONCE):
+            elif request := switch.next_request(now, reading < _READS_AT_ONCE, self._order.obstacles):
                 requests.append(request)
                 reading += switch.reading
         return requests
@@ -113,6 +124,9 @@ class Fabric:
     def _reroute(self, before: Network | None) -> None:
         for node, place, rule in self._standing.changes(before, self.network):
             self.switches[node].want(place, rule)
+        self._order.network = self.network
+        for switch in self.switches.values():
+            switch.reconsider_held()
 
     def _port_is_up(self, here: str, there: str) -> bool | None:
         """None if the switch is not there to say."""
@@ -127,14 +141,17 @@ class Fabric:
             if False in said or ends in self.prober.silent or (None in said and ends in self.outage.links):
                 yield ends
 
-    def _is_dark(self, node: str) -> bool:
-        """Whether all of an absent switch's neighbours that can say so have lost their link to it."""
-        if node not in self._ports_up:
+    def _seems_dead(self, node: str, links_down: Collection[Ends]) -> bool:
+        if self.switches[node].connected or node in self._expected:
             return False
-        said = [self._port_is_up(neighbour, node) for neighbour in self.wiring.port[node]]
-        return False in said and True not in said
+        if node not in self._ports_up and not self._probing:
+            return True  # it has never been heard from, and nothing else can show whether it has rules
+        others = [other for other in self.wiring.port[node] if other not in self.outage.nodes]
+        return bool(others) and all((node, other) in links_down or (other, node) in links_down for other in others)
 
-    def _testable(self, ends: Ends) -> bool:
-        a, b = ends
-        reconciled = self.switches[a].reconciled and self.switches[b].reconciled
-        return reconciled and bool(self._port_is_up(a, b) and self._port_is_up(b, a))
+    def _can_probe(self, here: str, there: str) -> bool:
+        if not (self.switches[here].can_probe and self._port_is_up(here, there)):
+            return False
+        if self.switches[there].connected:
+            return self.switches[there].can_probe and bool(self._port_is_up(there, here))
+        return there not in self._expected and there not in self.outage.nodes

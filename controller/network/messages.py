@@ -23,7 +23,7 @@ class UpdateTable:
 
 @dataclass(frozen=True, slots=True)
 class SendProbes:
-    """With `confirm`, answered once the switch has sent them."""
+    """With `confirm`, answered once the switch has sent them. A copy for the controller's own port returns at once."""
 
     dpid: int
     ports: tuple[int, ...]

@@ -1,14 +1,17 @@
 """One switch's tables: what they should hold, what they do hold, and the difference."""
 
-from collections.abc import Iterable, Mapping
-from itertools import islice
+from collections.abc import Callable, Iterable, Mapping
 
 from controller.network.messages import Disconnect, ReadTable, SwitchMessage, UpdateTable
-from controller.steering.rules import Key, Rule
+from controller.steering.rules import Key, Rule, Table
+from controller.steering.standing import DEFAULT_ROUTE
 
 _BATCH_RULES = 400
 _ANSWER_TIMEOUT_S = 20
 _RETRY_REFUSED_S = 5
+
+# The switches of which one must change before this one may be given this rule, or lose the one that it has.
+Obstacles = Callable[["Switch", Key, Rule | None], list["Switch"]]
 
 
 class Switch:
@@ -20,15 +23,18 @@ class Switch:
         self.connected = False
         self.known = False  # its tables have been read at some time. It keeps forwarding while disconnected.
         self.reconciled = False  # they have been read, and brought in step, on this connection
+        self.can_probe = False  # it has all of its pipeline but the default route, which waits for other switches
         self.has_pipeline = False
         self.wanted: dict[Key, Rule] = {rule.key: rule for rule in pipeline}
         self.refused: dict[Key, str] = {}
-        self._pipeline = tuple(self.wanted)
+        self._pipeline = tuple(place for place in self.wanted if place != DEFAULT_ROUTE)
         self._installed: dict[Key, Rule] = {}
         self._differing = dict.fromkeys(self.wanted)
         self._must_read = False
         self._request: SwitchMessage | None = None
-        self._in_flight: set[Key] = set()
+        self._in_flight: dict[Key, Rule | None] = {}
+        self.held: set[Key] = set()  # differing standing rules whose change could make a loop as yet
+        self._holding_up: dict[Switch, None] = {}
         self._asked_at = self._refused_at = 0.0
 
     @property
@@ -37,7 +43,23 @@ class Switch:
 
     @property
     def has_work(self) -> bool:
-        return self.connected and (self._request is not None or self._must_read or bool(self._differing))
+        return self.connected and (
+            self._request is not None or self._must_read or len(self._differing) > len(self.held)
+        )
+
+    @property
+    def lacks_only_its_default(self) -> bool:
+        """Of its pipeline and its standing rules."""
+        return self.can_probe and all(place == DEFAULT_ROUTE for place in self._differing if place[0] == Table.ROUTE)
+
+    def may_hold(self, place: Key) -> list[Rule | None]:
+        """What the switch held here when it last said, and what it has been sent since."""
+        return [self._installed.get(place), *([self._in_flight[place]] if place in self._in_flight else [])]
+
+    def reconsider_held(self) -> None:
+        if self.held:
+            self.held.clear()
+            self._busy[self] = None
 
     def want(self, place: Key, rule: Rule | None) -> None:
         if rule is None:
@@ -45,6 +67,8 @@ class Switch:
         else:
             self.wanted[place] = rule
         self.refused.pop(place, None)
+        if place[0] == Table.ROUTE:
+            self.reconsider_held()
         self._compare(place)
 
     def confirmed(self, place: Key) -> bool:
@@ -57,7 +81,7 @@ class Switch:
         self._busy[self] = None
 
     def disconnect(self) -> None:
-        self.connected = self.reconciled = False
+        self.connected = self.reconciled = self.can_probe = False
         self._request = None  # whether it was carried out shows at the next reading, so `_in_flight` stays
 
     def take_table(self, rules: Iterable[Rule]) -> None:
@@ -65,16 +89,17 @@ class Switch:
             return
         self._request, self._must_read, self.known = None, False, True
         self._installed = {rule.key: rule for rule in rules}
-        self._differing, self._in_flight, self.refused, self.has_pipeline = {}, set(), {}, False
+        self._differing, self._in_flight, self.refused, self.has_pipeline = {}, {}, {}, False
+        self.held.clear()
         for place in self._installed | self.wanted:
             self._compare(place)
         self._take_stock()
 
     def take_confirmation(self, refused: Mapping[Key, str], now: float) -> None:
-        if not isinstance(update := self._request, UpdateTable):
+        if not isinstance(self._request, UpdateTable):
             return
-        self._request, self._in_flight = None, set()
-        for place, rule in [*((place, None) for place in update.remove), *((rule.key, rule) for rule in update.add)]:
+        sent, self._request, self._in_flight = self._in_flight, None, {}
+        for place, rule in sent.items():
             if place in refused:
                 if self.wanted.get(place) == rule:
                     self.refused[place], self._refused_at = refused[place], now
@@ -85,7 +110,7 @@ class Switch:
             self._compare(place)
         self._take_stock()
 
-    def next_request(self, now: float, may_read: bool) -> SwitchMessage | None:
+    def next_request(self, now: float, may_read: bool, obstacles: Obstacles) -> SwitchMessage | None:
         if self._request is not None:
             if now - self._asked_at < _ANSWER_TIMEOUT_S:
                 return None
@@ -93,29 +118,43 @@ class Switch:
         elif self._must_read:
             self._request = ReadTable(self.dpid) if may_read else None
         else:
-            self._request = self._next_update(now)
+            self._request = self._next_update(now, obstacles)
         self._asked_at = now
         return self._request
 
-    def _next_update(self, now: float) -> UpdateTable | None:
+    def _next_update(self, now: float, obstacles: Obstacles) -> UpdateTable | None:
         if self.refused and now - self._refused_at >= _RETRY_REFUSED_S:
             self.refused = {}
-        places = list(islice((place for place in self._differing if place not in self.refused), _BATCH_RULES))
-        if not places:
+        changes: dict[Key, Rule | None] = {}
+        for place in self._differing:
+            if len(changes) == _BATCH_RULES:
+                break
+            if place in self.refused or place in self.held:
+                continue
+            # A wrong default route goes first. Two of them could each keep the other from being put right.
+            rule = None if place == DEFAULT_ROUTE and place in self._installed else self.wanted.get(place)
+            if place[0] == Table.ROUTE and (others := obstacles(self, place, rule)):
+                self.held.add(place)
+                for other in others:
+                    other._holding_up[self] = None
+            else:
+                changes[place] = rule
+        if not changes:
             return None
-        self._in_flight = set(places)
-        return UpdateTable(
-            self.dpid,
-            tuple(place for place in places if place not in self.wanted),
-            tuple(self.wanted[place] for place in places if place in self.wanted),
-        )
+        self._in_flight = changes
+        removed = tuple(place for place, rule in changes.items() if rule is None)
+        return UpdateTable(self.dpid, removed, tuple(rule for rule in changes.values() if rule is not None))
 
     def _compare(self, place: Key) -> None:
         if self.wanted.get(place) == self._installed.get(place):
             self._differing.pop(place, None)
+            self.held.discard(place)
         else:
             self._differing[place] = self._busy[self] = None
 
     def _take_stock(self) -> None:
-        self.has_pipeline = self.has_pipeline or all(map(self.confirmed, self._pipeline))
+        self.can_probe = self.can_probe or all(map(self.confirmed, self._pipeline))
+        self.has_pipeline = self.has_pipeline or (self.can_probe and self.confirmed(DEFAULT_ROUTE))
         self.reconciled = self.reconciled or (self.has_pipeline and self._differing.keys() <= self.refused.keys())
+        while self._holding_up:
+            self._holding_up.popitem()[0].reconsider_held()

@@ -1,5 +1,7 @@
 """One switch's OpenFlow 1.3 connection: the logic's messages become the framework's, and its replies plain values."""
 
+import struct
+import time
 from collections.abc import Iterable
 from typing import Any
 
@@ -12,16 +14,19 @@ from controller.steering.standing import PROBE_OUT
 ofp = framework.load("ofproto.ofproto_v1_3")
 parser = framework.load("ofproto.ofproto_v1_3_parser")
 
-# 88b5 is the EtherType for local experiments.
-_PROBE = bytes.fromhex(PROBE_OUT.replace(":", "") + "020000000000" + "88b5").ljust(60, b"\0")
+# 88b5 is the EtherType for local experiments. The time of sending follows it.
+_PROBE_HEADER = bytes.fromhex(PROBE_OUT.replace(":", "") + "020000000000" + "88b5")
+_PROBE = struct.Struct("!14sd38x")
 
 
 def is_up(port: Any) -> bool:
     return not port.state & ofp.OFPPS_LINK_DOWN and not port.config & ofp.OFPPC_PORT_DOWN
 
 
-def is_probe(packet_in: Any) -> bool:
-    return bool(packet_in.data[6:14] == _PROBE[6:14])
+def probe_sent_at(frame: bytes) -> float | None:
+    """On the monotonic clock, or None if the frame is no probe."""
+    is_probe = len(frame) >= _PROBE.size and frame[6:14] == _PROBE_HEADER[6:]  # a link may pad it
+    return _PROBE.unpack_from(frame)[1] if is_probe else None
 
 
 class Channel:
@@ -39,7 +44,8 @@ class Channel:
             burst = [self._encode(parser.OFPFlowStatsRequest(datapath))]
         elif isinstance(message, SendProbes):
             actions = [parser.OFPActionOutput(port) for port in message.ports]
-            burst = [self._encode(parser.OFPPacketOut(datapath, ofp.OFP_NO_BUFFER, CONTROLLER_PORT, actions, _PROBE))]
+            probe = _PROBE.pack(_PROBE_HEADER, time.monotonic())
+            burst = [self._encode(parser.OFPPacketOut(datapath, ofp.OFP_NO_BUFFER, CONTROLLER_PORT, actions, probe))]
             if message.confirm:
                 burst.append(self._encode(parser.OFPBarrierRequest(datapath)))
         else:

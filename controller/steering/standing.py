@@ -24,6 +24,8 @@ from controller.steering.rules import (
 # No switch has number 0, so probes can borrow its tags. The far end of the link turns one into the other.
 PROBE_OUT, PROBE_BACK = tag(0, flow=1), tag(0, flow=2)
 
+DEFAULT_ROUTE = key(Table.ROUTE, 0)
+
 
 @cache
 def route_key(dpid: int) -> Key:
@@ -56,7 +58,7 @@ class StandingRules:
         yield Rule(key(Table.STOPS, 0))
         if ports := self._wiring.port[node]:
             usual = self._intact.nodes[self._default[self._intact.index[node]]].id
-            yield leave_by(key(Table.ROUTE, 0), ports[usual])
+            yield leave_by(DEFAULT_ROUTE, ports[usual])
         for port in HOST_PORT, NF_PORT, *ports.values():
             # A switch ignores an output to the port that the packet came in on, unless it is called IN_PORT.
             yield Rule(key(Table.OUTPUT, 20, metadata=port, in_port=port), output=IN_PORT)

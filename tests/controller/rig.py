@@ -74,6 +74,8 @@ class Rig:
             node: WireSwitch(dpid, [HOST_PORT, NF_PORT, *self.wiring.port[node].values()])
             for node, dpid in self.wiring.dpid.items()
         }
+        for link in scenario.links:
+            self.set_delay(link.a, link.b, link.delay_ms)
         for switch in self.switches.values():
             switch.start(self.openflow_port)
         until(lambda: self.client.health()["ready"])
@@ -88,6 +90,10 @@ class Rig:
 
     def tables(self):
         return {node: dict(switch.rules) for node, switch in self.switches.items()}
+
+    def set_delay(self, a, b, delay_ms):
+        for here, there in (a, b), (b, a):
+            self.switches[here].delays_ms[self.wiring.port[here][there]] = delay_ms
 
     def cut_link(self, a, b, silent=False):
         for here, there in (a, b), (b, a):

@@ -10,6 +10,7 @@ HELLO, ERROR, ECHO_REQUEST, ECHO_REPLY, FEATURES_REQUEST, FEATURES_REPLY = 0, 1,
 PACKET_IN, PORT_STATUS, PACKET_OUT, FLOW_MOD = 10, 12, 13, 14
 MULTIPART_REQUEST, MULTIPART_REPLY, BARRIER_REQUEST, BARRIER_REPLY = 18, 19, 20, 21
 ADD, DELETE_STRICT, FLOW_STATS, PORT_DESC = 0, 4, 1, 13
+CONTROLLER = 0xFFFFFFFD
 
 
 class WireSwitch:
@@ -19,6 +20,7 @@ class WireSwitch:
         self.dpid, self.ports = dpid, dict.fromkeys(ports, True)
         self.rules, self.changes = {}, 0
         self.silent_ports = set()
+        self.delays_ms = {}  # of the links, by port
         self.refusing = False
         self._socket = self._thread = None
         self._running, self._echoed = threading.Event(), threading.Event()
@@ -109,7 +111,11 @@ class WireSwitch:
         frame = body[16 + actions_length :]
         for offset in range(16, 16 + actions_length, 16):
             (port,) = struct.unpack_from("!4xI", body, offset)
-            if self.ports[port] and port not in self.silent_ports:
+            if port == CONTROLLER or (self.ports[port] and port not in self.silent_ports):
                 match = struct.pack("!HHII4x", 1, 12, 0x80000004, port)
                 start = struct.pack("!IHBBQ", 0xFFFFFFFF, len(frame), 1, 1, 0)
-                self._send(PACKET_IN, 0, start + match + bytes(2) + frame)
+                answer = PACKET_IN, 0, start + match + bytes(2) + frame
+                if delay_ms := self.delays_ms.get(port):
+                    threading.Timer(2 * delay_ms / 1000, self._send, answer).start()
+                else:
+                    self._send(*answer)

@@ -1,5 +1,7 @@
 """The controller's logic in a model of all around it, on its own clock. Messages wait until they are delivered."""
 
+from itertools import pairwise
+
 from cluspr.wiring import HOST_PORT, NF_PORT, Wiring
 from controller.api.requests import FlowRequest, Plan
 from controller.engine.decider import Decider
@@ -10,7 +12,7 @@ from controller.network.messages import Disconnect, ReadTable, SendProbes
 from controller.state.store import Store
 from controller.steering.standing import PROBE_OUT
 from tests.controller.networks import planned
-from tests.controller.tables import DataPlane, Packet
+from tests.controller.tables import CONTROLLER, DataPlane, Packet
 
 
 class World:
@@ -18,6 +20,7 @@ class World:
         self.scenario, self.now, self.mail, self.changes = scenario, 1000.0, [], 0
         self.wiring = Wiring(scenario.nodes, scenario.links)
         self.plane = DataPlane(self.wiring)
+        self.link_delays_ms = {frozenset((link.a, link.b)): link.delay_ms for link in scenario.links}  # the real ones
         self.dark, self.offline = set(), set()  # links without carrier, and switches without a connection
         self.broken_nodes, self.broken_types = set(), set()  # no such NF starts
         self.report_extras = {}
@@ -220,10 +223,12 @@ class World:
             self.logic.table_read(message.dpid, list(table.values()))
         elif isinstance(message, SendProbes):
             for port in dict.fromkeys(message.ports):
-                probe = Packet(node, {"eth_dst": PROBE_OUT})
-                self.plane.cross(probe, port)
-                if self.plane.carry(probe).fate == "controller":
-                    self.logic.probe_returned(self.wiring.dpid[probe.node], probe.fields["in_port"])
+                probe = Packet(node, {"eth_dst": PROBE_OUT, "in_port": CONTROLLER}, [node])
+                if port != CONTROLLER:
+                    self.plane.cross(probe, port)
+                if port == CONTROLLER or self.plane.carry(probe).fate == "controller":
+                    crossed_ms = sum(self.link_delays_ms[frozenset(hop)] for hop in pairwise(probe.path))
+                    self.logic.probe_returned(message.dpid, probe.fields["in_port"], crossed_ms / 1000, self.now)
             if message.confirm:
                 self.logic.probes_sent(message.dpid, self.now)
         else:

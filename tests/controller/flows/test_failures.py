@@ -10,7 +10,7 @@ from cluspr.model import Link
 from controller.flows.hosts import FIRST_BAR_S
 from controller.flows.nf_processes import START_TIMEOUT_S
 from controller.flows.upkeep import REVIEW_S
-from controller.network.fabric import FIRST_CONNECT_GRACE_S, RECONNECT_GRACE_S
+from controller.network.fabric import FIRST_CONNECT_GRACE_S
 from controller.network.messages import SendProbes
 from controller.state.records import ConflictError, next_number
 from controller.steering.rules import MAX_NUMBER, Table
@@ -119,19 +119,6 @@ def test_an_unserved_flow_takes_the_room_that_another_leaves(world):
     world.remove("hog")
     world.settle()
     world.assert_served("f")
-
-
-def test_a_lost_connection_is_not_at_once_a_lost_switch(world):
-    record = world.serve("f", "nat@n", "a w n e z")
-    world.disconnect("n")
-    world.wait(RECONNECT_GRACE_S - 0.5)
-    changes = world.changes
-    world.reconnect("n")
-    world.wait(1)
-    assert (world.changes, list(world.coordinator.event_log.events)) == (changes, [])
-    world.disconnect("n")
-    world.wait(RECONNECT_GRACE_S + 0.5)
-    assert path(record) == "a w s e z"
 
 
 def test_a_switch_that_comes_back_empty_gets_its_rules_again(world):
