@@ -1,12 +1,16 @@
-"""Real packets take the planned route. Delays are only checked from below: a busy machine adds to them."""
+"""Real packets take the planned route. A busy machine adds to a delay, so only the least of many has an upper bound."""
 
 import io
+import re
+import socket
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import dpkt
 import pytest
 from dpkt.ethernet import Ethernet
 
+from cluspr.formats import to_json
 from cluspr.model import Flow
 from cluspr.wiring import NF_PORT
 from emulation.debug.capture import write_pcap
@@ -14,6 +18,8 @@ from emulation.debug.trace import trace
 from emulation.measure.all_at_once import deploy, measure
 from emulation.measure.fidelity import Meter
 from emulation.measure.iperf import sending
+from tests.live.observer import Observer
+from tests.live.soak import Soak, await_rules_and_processes, ping_through, usage
 from tests.live.support import eventually, hand_plan, records
 
 pytestmark = pytest.mark.live
@@ -139,3 +145,122 @@ def test_an_instance_ends_when_its_last_flow_has_left(testbed):
     testbed.client.remove_flows(["brief"])
     assert all(process.wait(30) is not None for process in processes)
     assert not testbed.client.instances()["instances"]
+
+
+def add(testbed, name, chain=(), src="west", dst="east", **match):
+    request = {"id": name, "src": src, "dst": dst, "chain": chain, "rate_mbps": 1, "match": match}
+    (flow,) = testbed.client.add_flows([request], wait_s=60)["flows"]
+    assert flow["state"] == "active", flow["reason"]
+    return flow
+
+
+def run_on(testbed, node, command):
+    return testbed.datapath.hosts[node].namespace.run(command.split())
+
+
+def udp_socket(testbed, node):
+    with testbed.datapath.hosts[node].namespace.entered():
+        made = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+    made.settimeout(10)
+    return made
+
+
+def test_the_least_round_trip_of_each_route_is_twice_its_planned_delay(testbed):
+    plan = hand_plan(ROUTES)
+    targets = {
+        route.id: testbed.datapath.wiring.host_ip(route.path[-1])[:-1] + ("2" if route.id == "to-itself" else str(last))
+        for last, route in enumerate(plan.flows, start=10)
+    }
+    requests = [
+        {"id": route.id, "src": route.path[0], "dst": route.path[-1], "rate_mbps": 1}
+        | {"chain": [name.split("@")[0] for name in route.instances], "match": {"dst_ip": targets[route.id]}}
+        for route in plan.flows
+    ]
+    testbed.client.add_flows(requests, plan=to_json(plan), wait_s=60)
+
+    def least_ms(route):
+        report = run_on(testbed, route.path[0], f"ping -q -c 30 -i 0.02 -w 20 {targets[route.id]}")
+        return float(re.search(r"= ([\d.]+)/", report)[1])
+
+    with ThreadPoolExecutor(len(ROUTES)) as pool:
+        for route, round_trip_ms in zip(plan.flows, pool.map(least_ms, plan.flows), strict=True):
+            allowance_ms = 2 + len(route.instances)  # less than one more crossing of the shortest link, both ways
+            assert 2 * route.delay_ms - 0.5 <= round_trip_ms <= 2 * route.delay_ms + allowance_ms, route
+
+
+def test_a_flow_from_a_node_to_itself_passes_its_nfs_by_default(testbed):
+    flow = add(testbed, "itself", ["firewall"], dst="west", protocol="icmp")
+    run_on(testbed, "west", f"ping -c 1 -i 0.2 -w 10 {flow['match']['dst_ip']}")
+    (record,) = records(testbed, "itself").values()
+    assert record["forward"] >= record["reply"] >= 1
+
+
+def test_a_removed_flows_tag_does_not_stay_in_the_datapaths_cache(testbed):
+    """On Open vSwitch 3.1.0 the busy, wide entry of the `any` flow would take updates meant for the pings' entry."""
+    east = testbed.datapath.wiring.host_ip("east")
+    for number, protocol in enumerate(["icmp", "any", "any", "icmp"]):
+        add(testbed, f"f{number}", protocol=protocol)
+        run_on(testbed, "west", f"ping -c 1 -i 0.2 -w 10 {east}")
+        if number == 1:
+            with udp_socket(testbed, "west") as sender:
+                for _ in range(120):  # the datapath puts its busiest entries first once a second
+                    sender.sendto(b"", (east, 9))
+                    time.sleep(0.01)
+        cached = testbed.datapath.ovs.appctl("dpctl/dump-flows")
+        tags = set(re.findall(rf"dst={re.escape(east)},.*actions:.*?set\(eth\(.*?dst=([\w:]+)", cached))
+        assert {int(tag[-5:].replace(":", ""), 16) for tag in tags} == {testbed.client.flow(f"f{number}")["number"]}
+        testbed.client.remove_flows([f"f{number}"])
+
+
+def test_fragments_and_icmp_errors_go_with_the_flow_of_their_port(testbed):
+    chains = {6001: ["firewall", "nat"], 6002: ["firewall"], 6003: []}
+    east = testbed.datapath.wiring.host_ip("east")
+    add(testbed, "pings", ["dpi"], protocol="icmp")
+    for port, chain in chains.items():
+        add(testbed, str(port), chain, protocol="udp", dst_port=port)
+    testbed.datapath.hosts["east"].namespace.configure({"ipv4/icmp_ratelimit": 0})
+    for port, chain in chains.items():
+        with udp_socket(testbed, "west") as client, udp_socket(testbed, "east") as server:
+            server.bind((east, port))
+            client.sendto(datagram := bytes(range(250)) * 20, (east, port))
+            server.sendto(*server.recvfrom(65536))
+            assert client.recv(65536) == datagram
+        assert f" 1  {east} " in run_on(testbed, "west", f"traceroute -n -U -p {port} -q 1 -m 1 {east}")
+        # Four fragments each way, and then traceroute's datagram and its "port unreachable".
+        assert [(each["forward"], each["reply"]) for each in records(testbed, str(port)).values()] == [(5, 5)] * len(
+            chain
+        )
+    assert not records(testbed, "pings")
+    with udp_socket(testbed, "west") as client, udp_socket(testbed, "east") as server:
+        server.bind((east, 6004))
+        client.sendto(datagram, (east, 6004))
+        server.settimeout(0.2)
+        with pytest.raises(TimeoutError):
+            server.recv(65536)
+
+
+def test_a_controller_that_is_cut_off_and_frozen_costs_no_packet_and_no_nf(testbed):
+    def begin():
+        testbed.relay.interrupt()
+        time.sleep(0.1)
+        testbed.controller.freeze()
+
+    def end():
+        testbed.controller.thaw()
+        time.sleep(0.3)  # it wakes to find that no switch has been there for seconds
+        testbed.relay.resume()
+
+    add(testbed, "pings", ["firewall", "nat"], protocol="icmp")
+    run_on(testbed, "west", f"ping -c 1 -i 0.2 -w 10 {testbed.datapath.wiring.host_ip('east')}")
+    assert ping_through(testbed, "west", "east", begin, end, 3) > 30
+
+
+def test_a_short_soak(testbed):
+    before = usage(testbed)
+    with Observer(testbed, [("west", "east"), ("east", "west"), ("spur", "spur")]) as observer:
+        soak = Soak(testbed, observer, seed=1, longest_fault_s=0.3)
+        while not all(soak.counts[fault.__name__] for fault in soak.faults):
+            soak.round()
+        soak.finish()
+    await_rules_and_processes(testbed, before)
+    assert soak.counts["delivered as planned"] > 10 < soak.counts["kept out"]
