@@ -18,7 +18,6 @@ from controller.steering.standing import StandingRules
 # After the controller's start, switches get this long to connect before any is suspected. It is on the wall clock,
 # as are the 8 s that Open vSwitch may wait between attempts.
 FIRST_CONNECT_GRACE_S = 15
-BARRED_S = 30
 _READS_AT_ONCE = 8  # parsing every switch's tables in one go would keep echo requests waiting
 
 
@@ -43,7 +42,6 @@ class Fabric:
         self._ports_up: dict[str, set[int]] = {}
         self._grace_ends_at = math.inf
         self._expected = set(self.switches)  # those that have not connected yet, until the grace ends
-        self._barred_until: dict[str, float | None] = dict.fromkeys(outage.barred)
         self._stale = True
         self._reroute(None)
 
@@ -73,9 +71,6 @@ class Fabric:
     def set_ports(self, node: str, ports_up: Collection[int]) -> None:
         self._ports_up[node], self._stale = set(ports_up), True
 
-    def bar(self, node: str, now: float) -> None:
-        self._barred_until[node] = now + BARRED_S
-
     def take_probe(self, node: str, port: int, round_trip_s: float, now: float) -> bool:
         """Returns whether that is news."""
         news = self.prober.take_answer(node, port, round_trip_s, now)
@@ -101,12 +96,7 @@ class Fabric:
         if self._stale:
             nodes.update([node for node in self.switches if self._seems_dead(node, links)])
         self._stale = False
-        for node, until in list(self._barred_until.items()):
-            if until is None:  # from before a restart
-                self.bar(node, now)
-            elif now >= until:
-                del self._barred_until[node]
-        self.outage = Outage(links, frozenset(nodes), frozenset(self._barred_until), self._delays.changed)
+        self.outage = Outage(links, frozenset(nodes), self._delays.changed)
         if self.outage != before:
             earlier, self.network = self.network, working_network(self.intact, self.outage)
             self._reroute(earlier)

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-from cluspr.model import Node
 from cluspr.network import Network
 
 Ends = tuple[str, str]  # of a link
@@ -11,11 +10,8 @@ LinkDelay = tuple[str, str, float]
 
 @dataclass(frozen=True, slots=True)
 class Outage:
-    """`barred` nodes work, but get no new instance: one could not be kept running there."""
-
     links: frozenset[Ends] = frozenset()
     nodes: frozenset[str] = frozenset()
-    barred: frozenset[str] = frozenset()
     delays_ms: frozenset[LinkDelay] = frozenset()  # as probes have measured them, where they differ from those given
 
 
@@ -25,4 +21,4 @@ def working_network(intact: Network, outage: Outage) -> Network:
     network = intact.without(outage.links, outage.nodes)
     delays_ms = {(a, b): delay_ms for a, b, delay_ms in outage.delays_ms}
     links = [replace(link, delay_ms=delays_ms.get((link.a, link.b), link.delay_ms)) for link in network.links]
-    return Network([Node(n.id, n.role) if n.id in outage.barred else n for n in network.nodes], links)
+    return Network(network.nodes, links)

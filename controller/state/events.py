@@ -60,3 +60,7 @@ class EventLog:
             self.tell("link_down", f"the link between {a} and {b} is down")
         for a, b in sorted(before.links - after.links):
             self.tell("link_up", f"the link between {a} and {b} is back")
+        was_ms, now_ms = ({(a, b): delay_ms for a, b, delay_ms in each.delays_ms} for each in (before, after))
+        for a, b in sorted({ends for ends, _ in was_ms.items() ^ now_ms.items()}):
+            delay = f"measures {now_ms[a, b]:g} ms" if (a, b) in now_ms else "is back to the one that was given"
+            self.tell("link_delay_changed", f"the delay between {a} and {b} {delay}")

@@ -76,10 +76,6 @@ def _share_addresses(one: str, other: str) -> bool:
     return first <= other_last and other_first <= last
 
 
-def has_nat(flow: Flow) -> bool:
-    return "nat" in flow.chain
-
-
 # A node, whether the packets are replies, one of the classifier's fields, and its value if that is a single one.
 _Bucket = tuple[str, bool, str, str | int | None]
 
@@ -87,7 +83,7 @@ _Bucket = tuple[str, bool, str, str | int | None]
 class Claims:
     """The packets that flows take from each node's host. Indexed by each field, so a look-up is O(1) as a rule."""
 
-    def __init__(self, rewriters: Collection[str] = ("nat",)) -> None:
+    def __init__(self, rewriters: Collection[str]) -> None:
         """`rewriters` are the NF types that rewrite source addresses."""
         self.rewriters = frozenset(rewriters)
         self._buckets: defaultdict[_Bucket, dict[str, Classifier]] = defaultdict(dict)

@@ -66,5 +66,8 @@ def test_standing_rules_follow_a_measured_delay_across_a_restart(tmp_path):
     assert world.changes == changes
     world.link_delays_ms[frozenset("ne")] = 2
     world.wait(17)  # no flow uses the link, so it is probed less often
-    assert not world.coordinator.fabric.outage.delays_ms
+    assert [event.message for event in world.events("link_delay_changed")] == [
+        "the delay between n and e measures 20 ms",
+        "the delay between n and e is back to the one that was given",
+    ]
     world.store.close()

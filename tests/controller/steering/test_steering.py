@@ -196,7 +196,7 @@ def test_the_index_finds_the_overlaps_that_trying_every_packet_does(first, secon
         by_chance = asking.dst_port and not answering.src_port
         return not by_chance and packets(asking) & packets(answering.replies())
 
-    claims = Claims()
+    claims = Claims(rewriters=())
     claims.add(Flow("first", "a", "z", (), 1), first)
     rival = claims.rival(Flow("second", *("za" if opposite else "az"), (), 1), second)
     expected = (clash(first, second) or clash(second, first)) if opposite else packets(first) & packets(second)
