@@ -15,7 +15,7 @@ from controller.flows.admission import Request
 from controller.flows.nf_processes import Report
 from controller.messages import Setup
 from controller.steering.classifier import Classifier
-from controller.steering.program import MAX_CHAIN, MAX_PATH
+from controller.steering.flow_rules import MAX_CHAIN, MAX_PATH
 from controller.steering.rules import MAX_NUMBER
 
 MAX_BODY_BYTES = 16 * 2**20

@@ -38,7 +38,7 @@ class NFProcesses:
         self.reported_at: float | None = None
         self._store, self._bookkeeping, self._event_log = store, bookkeeping, event_log
         self.unsaved_state: dict[int, Instance] = {}  # by a flow's number, an instance that it cannot leave
-        # By an instance's number and a flow's, the rate of each of the flow's programs that lead there.
+        # By an instance's number and a flow's, the rate of each of the flow's itineraries that lead there.
         self._holds: dict[int, dict[int, list[float]]] = {}
         self._rates_changed = False
         self._rates_due: float | None = None

@@ -17,7 +17,7 @@ from controller.network.fabric import Fabric
 from controller.network.outage import Ends
 from controller.state.records import FlowRecord
 from controller.state.store import Store
-from controller.steering.program import MAX_PATH, FlowRules, Placed, Program, compile_rules, find_stops
+from controller.steering.flow_rules import MAX_PATH, FlowRules, Itinerary, Placed, compile_rules, find_stops
 from controller.steering.rules import GENERATIONS, Key
 from controller.steering.standing import route_key
 
@@ -70,8 +70,8 @@ class Rollout:
         if record.live is not None:
             rules = self._live[record.number] = self._stage(record, record.live)
             self._fabric.install(rules.gates)
-        for program in record.retiring:
-            self._retire(record, self._stage(record, program), was_live=True)
+        for itinerary in record.retiring:
+            self._retire(record, self._stage(record, itinerary), was_live=True)
 
     def follow(self, record: FlowRecord) -> None:
         """Aim at the flow's placement. If the standing rules already take it there, none of its own change."""
@@ -82,8 +82,8 @@ class Rollout:
         instances = [(each.node, self._processes.by_id[each.id].number) for each in record.placement.instances]
 
         def serves(rules: FlowRules) -> bool:
-            same_instances = rules.program.instances == [number for _, number in instances]
-            return same_instances and rules.program.path(network) == path
+            same_instances = rules.itinerary.instances == [number for _, number in instances]
+            return same_instances and rules.itinerary.path(network) == path
 
         staged, live = self._staged.get(record.number), self._live.get(record.number)
         if staged and not serves(staged):
@@ -91,10 +91,10 @@ class Rollout:
             staged = None
         if (target := staged or (live if live and serves(live) else None)) is None:
             if not (target := self._revive(record, serves)):
-                program = Program(self._next_generation(record), find_stops(path, instances, network))
-                target = self._stage(record, program)
+                itinerary = Itinerary(self._next_generation(record), find_stops(path, instances, network))
+                target = self._stage(record, itinerary)
             self._staged[record.number] = target
-        transits = list(target.program.transits(network))
+        transits = list(target.itinerary.transits(network))
         self._transits[record.number] = [(node, route_key(self._fabric.wiring.dpid[stop])) for node, stop in transits]
         links = list(pairwise(path))
         for node, stop in transits:  # replies may break a tie between equal paths the other way
@@ -115,7 +115,7 @@ class Rollout:
         rules = self._staged.get(record.number) or self._live[record.number]
         if (inner := self._unconfirmed(rules.inner)) and not self._may_open_early(record, rules):
             return inner
-        for number in rules.program.instances:
+        for number in rules.itinerary.instances:
             if not self._processes.is_ready(number):
                 return number
         for node, place in self._transits[record.number]:
@@ -125,8 +125,8 @@ class Rollout:
         if self._staged.pop(record.number, None):
             if former := self._live.get(record.number):
                 self._retire(record, former, was_live=True)
-            self._live[record.number], record.live = rules, rules.program
-            record.retiring = tuple(each for each in record.retiring if each != rules.program)
+            self._live[record.number], record.live = rules, rules.itinerary
+            record.retiring = tuple(each for each in record.retiring if each != rules.itinerary)
             self._fabric.install(rules.gates)
             self._store.put(record)
         return inner or self._unconfirmed(rules.gates)
@@ -134,13 +134,13 @@ class Rollout:
     def lacks(self, record: FlowRecord) -> Awaited | None:
         """What keeps a moving flow from being served meanwhile. While its gates turn, either route will do."""
         rules, turning = self._live[record.number], record.number not in self._staged and record.state == "active"
-        unready = (number for number in rules.program.instances if not self._processes.is_ready(number))
+        unready = (number for number in rules.itinerary.instances if not self._processes.is_ready(number))
         return self._unconfirmed(rules.inner if turning else rules.inner + rules.gates) or next(unready, None)
 
     def clean_up(self, now: float) -> None:
-        for number, programs in list(self._retiring.items()):
-            programs[:] = [retiring for retiring in programs if not self._is_gone(retiring, now)]
-            if not programs:
+        for number, itineraries in list(self._retiring.items()):
+            itineraries[:] = [retiring for retiring in itineraries if not self._is_gone(retiring, now)]
+            if not itineraries:
                 del self._retiring[number]
 
     def _may_open_early(self, record: FlowRecord, rules: FlowRules) -> bool:
@@ -149,11 +149,11 @@ class Rollout:
         return is_new and all(self._fabric.switches[node].reconciled for node, _ in rules.inner)
 
     def _is_gone(self, retiring: _Retiring, now: float) -> bool:
-        record, program, gates = retiring.record, retiring.rules.program, retiring.rules.gates
+        record, itinerary, gates = retiring.record, retiring.rules.itinerary, retiring.rules.gates
         switches, down = self._fabric.switches, self._fabric.outage.nodes
         if retiring.remove_at is None:
             # After a restart, a switch that has not been read yet may still lead the flow here.
-            turned = program not in record.retiring or all(switches[node].known or node in down for node, _ in gates)
+            turned = itinerary not in record.retiring or all(switches[node].known or node in down for node, _ in gates)
             if retiring.linger_s and (not turned or self._outstanding(gates)):
                 return False
             retiring.remove_at = now + retiring.linger_s
@@ -162,9 +162,9 @@ class Rollout:
         if not retiring.removed:
             retiring.removed = True
             self._fabric.uninstall(retiring.rules.inner)
-            self._processes.release(program.instances, record)
-            if program in record.retiring:
-                record.retiring = tuple(each for each in record.retiring if each != program)
+            self._processes.release(itinerary.instances, record)
+            if itinerary in record.retiring:
+                record.retiring = tuple(each for each in record.retiring if each != itinerary)
                 self._store.put(record)
         return not self._outstanding(retiring.rules.inner)
 
@@ -184,34 +184,34 @@ class Rollout:
                 return node
         return None
 
-    def _stage(self, record: FlowRecord, program: Program) -> FlowRules:
+    def _stage(self, record: FlowRecord, itinerary: Itinerary) -> FlowRules:
         rewritten = not self._rewriters.isdisjoint(record.flow.chain)
-        rules = compile_rules(program, record.number, record.classifier, rewritten, self._fabric.wiring)
+        rules = compile_rules(itinerary, record.number, record.classifier, rewritten, self._fabric.wiring)
         self._fabric.install(rules.inner)
-        self._processes.hold(program.instances, record)
+        self._processes.hold(itinerary.instances, record)
         return rules
 
     def _unstage(self, record: FlowRecord) -> None:
         if staged := self._staged.pop(record.number, None):
-            self._retire(record, staged, was_live=staged.program in record.retiring)
+            self._retire(record, staged, was_live=staged.itinerary in record.retiring)
 
     def _retire(self, record: FlowRecord, rules: FlowRules, was_live: bool) -> None:
         delay_ms = max((each.delay_ms for each in (record.home, record.origin, record.placement) if each), default=0)
         linger_s = LINGER_S + 2 * delay_ms / 1000 * self._dilation if was_live else 0
         self._retiring.setdefault(record.number, []).append(_Retiring(record, rules, linger_s))
-        if was_live and rules.program not in record.retiring:
-            record.retiring += (rules.program,)
+        if was_live and rules.itinerary not in record.retiring:
+            record.retiring += (rules.itinerary,)
 
     def _revive(self, record: FlowRecord, serves: Callable[[FlowRules], bool]) -> FlowRules | None:
         """Former rules that a gate may still lead to. Turning back to them asks nothing of a switch that refused."""
-        for each in (programs := self._retiring.get(record.number, [])):
-            if each.remove_at is None and each.rules.program in record.retiring and serves(each.rules):
-                programs.remove(each)
+        for each in (itineraries := self._retiring.get(record.number, [])):
+            if each.remove_at is None and each.rules.itinerary in record.retiring and serves(each.rules):
+                itineraries.remove(each)
                 return each.rules
         return None
 
     def _next_generation(self, record: FlowRecord) -> int:
-        taken = {retiring.rules.program.generation for retiring in self._retiring.get(record.number, ())}
+        taken = {retiring.rules.itinerary.generation for retiring in self._retiring.get(record.number, ())}
         taken.update([record.live.generation] if record.live else [])
         for step in range(GENERATIONS):
             if (generation := (record.generation + step) % GENERATIONS) not in taken:

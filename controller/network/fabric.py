@@ -12,7 +12,7 @@ from controller.network.outage import Ends, Outage, working_network
 from controller.network.probes import Prober
 from controller.network.route_order import RouteOrder
 from controller.network.switch_tables import Switch
-from controller.steering.program import Placed
+from controller.steering.flow_rules import Placed
 from controller.steering.standing import StandingRules
 
 # After the controller's start, switches get this long to connect before any is suspected. It is on the wall clock,

@@ -10,7 +10,7 @@ from controller.flows.ledger import Placement
 from controller.messages import Setup
 from controller.network.outage import Outage
 from controller.steering.classifier import Classifier
-from controller.steering.program import Program
+from controller.steering.flow_rules import Itinerary
 from controller.steering.rules import MAX_NUMBER
 
 FlowState = Literal["pending", "active", "rejected", "unserved", "failed"]
@@ -29,7 +29,7 @@ class ConflictError(InputError):
 class FlowRecord:
     """The owner of a flow's placement. The ledger only adds up what the placements take.
 
-    Its gates lead into the `live` program, which lags behind `placement` until the new rules are confirmed.
+    Its gates lead into the `live` itinerary, which lags behind `placement` until the new rules are confirmed.
     """
 
     flow: Flow
@@ -46,8 +46,8 @@ class FlowRecord:
     failed_on: dict[str, str] = field(default_factory=dict)  # the nodes where its first NFs did not start, and why
     insists: bool = False  # it fits nowhere but on barred nodes
     was_active: bool = False
-    live: Program | None = None
-    retiring: tuple[Program, ...] = ()  # former programs, which packets may still be following
+    live: Itinerary | None = None
+    retiring: tuple[Itinerary, ...] = ()  # former itineraries, which packets may still be following
     generation: int = 0  # the next one to use
     measured_delay_ms: float | None = None
 

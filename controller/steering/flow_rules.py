@@ -28,7 +28,7 @@ class Stop:
 
 
 @dataclass(frozen=True, slots=True)
-class Program:
+class Itinerary:
     """Each new route of a flow has its own generation, so a packet in flight never meets the other route's rules."""
 
     generation: int
@@ -85,19 +85,19 @@ def _furthest(path: tuple[str, ...], start: int, goal: int, network: Network) ->
 
 @dataclass(frozen=True, slots=True)
 class FlowRules:
-    """`gates` let packets in at the two ends. `inner` rules match this program's tags only, so they can go in first."""
+    """`gates` let packets in at the two ends. `inner` rules match only this itinerary's tags, and can go in first."""
 
-    program: Program
+    itinerary: Itinerary
     gates: tuple[Placed, ...]
     inner: tuple[Placed, ...]
 
 
-def compile_rules(program: Program, number: int, classifier: Classifier, nat: bool, wiring: Wiring) -> FlowRules:
+def compile_rules(itinerary: Itinerary, number: int, classifier: Classifier, nat: bool, wiring: Wiring) -> FlowRules:
     """Four rules, or six for TCP or UDP, and four more for each NF of the chain and two for each waypoint."""
-    stops, last = program.stops, len(program.stops) - 1
+    stops, last = itinerary.stops, len(itinerary.stops) - 1
 
     def tag_of(index: int, reply: bool) -> str:
-        return tag(wiring.dpid[stops[index].node], number, program.generation, reply, index)
+        return tag(wiring.dpid[stops[index].node], number, itinerary.generation, reply, index)
 
     def send_on(place: Key, index: int, reply: bool) -> Placed:
         ahead = index - 1 if reply else index + 1
@@ -133,4 +133,4 @@ def compile_rules(program: Program, number: int, classifier: Classifier, nat: bo
         if label := packets.label_fields():
             # Above every plain gate, or a flow of pings would take the ICMP errors of other flows' connections.
             gates.append(send_on(key(Table.ENTRY, rank + 40, in_port=HOST_PORT, **label), index, reply))
-    return FlowRules(program, tuple(gates), tuple(inner))
+    return FlowRules(itinerary, tuple(gates), tuple(inner))
