@@ -14,5 +14,6 @@ def _leave_real_time(*_: object) -> None:
 
 if __name__ == "__main__":
     signal.signal(signal.SIGXCPU, _leave_real_time)
+    control = Connection(os.dup(int(sys.argv[2])))  # the copy has a low number, as select() needs
     with suppress(EOFError, ConnectionError):  # the testbed has gone
-        import_module(f"{__package__}.{sys.argv[1]}").serve(Connection(int(sys.argv[2])))
+        import_module(f"{__package__}.{sys.argv[1]}").serve(control)
