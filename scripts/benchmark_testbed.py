@@ -1,12 +1,15 @@
-"""The testbed's fidelity and speed. Run as root, on a quiet machine: sudo .venv/bin/python scripts/benchmark_testbed.py
+"""The testbed's fidelity and speed. Run as root, on a quiet machine: .venv/bin/python scripts/benchmark_testbed.py NAME
 
-default   the run without options, as a whole command, several times
+default   the run without options, as a whole command, on several seeds
+workload  the paper's 720 flows, or --scenario, as a whole command, at each of --dilations or --scales
+queueing  how many delay bounds hold under Poisson traffic, for plans of each of --utilisations
+replay    the paper's 5,000 arriving flows, or --scenario, as a whole command
 wiring    stock Mininet's wiring beside ours, at rising load
-workload  the paper's 720 flows, as a whole command, at rising rate scales
 """
 
 import argparse
 import re
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -16,11 +19,15 @@ from pathlib import Path
 
 import psutil
 
-from cluspr.formats import load_measurements, load_network, load_plan, save
-from cluspr.measurements import FlowMeasurement, Measurements, summarise
+from cluspr.check import check
+from cluspr.formats import load_measurements, load_network, load_plan, load_scenario, save
+from cluspr.measurements import FlowMeasurement, Measurements, bounds_held, summarise
+from cluspr.metrics import metrics
+from cluspr.planning import plan
 from cluspr.workloads import generate
 from emulation.emulator import Settings, running_emulator
 from emulation.measure.all_at_once import deploy, measure
+from emulation.measure.scaling import default_time_scale
 from emulation.network.datapaths.stock import StockDatapath
 from emulation.network.datapaths.userspace import UserspaceDatapath
 from emulation.system.containment import contain
@@ -37,7 +44,7 @@ def describe(flows: tuple[FlowMeasurement, ...] | list[FlowMeasurement]) -> str:
     if summary.median_error_ms is None:
         return "nothing arrived"
     return (
-        f"error median {summary.median_error_ms:.2f} ms, p95 {summary.p95_error_ms:.2f} ms, "
+        f"error median {summary.median_error_ms:.3f} ms, p95 {summary.p95_error_ms:.3f} ms, "
         f"lost {summary.lost} of {summary.sent} ({summary.loss_share:.2%})"
     )
 
@@ -46,85 +53,130 @@ def causes(measurements: Measurements) -> str:
     return "".join(f", {count} by {cause}" for cause, count in measurements.losses.items() if count)
 
 
-def whole_command(*arguments: str) -> str:
+def whole_command(options: argparse.Namespace, *arguments: str) -> str:
     """Memory is the peak fall in what the machine has available, so the kernel's share counts too."""
-    with tempfile.TemporaryDirectory() as out, tempfile.TemporaryFile("w+") as output:
-        command = [sys.executable, "-m", "emulation.cli.main", "--api-port=0", "--openflow-port=0", "--out", out]
+    with tempfile.TemporaryDirectory() as folder, Path(folder, "output.txt").open("w") as output:
+        out = Path(folder)
+        command = [sys.executable, "-m", "emulation.cli.main", "--api-port=0", "--openflow-port=0", f"--out={out}"]
         began, available = time.monotonic(), [psutil.virtual_memory().available]
         with subprocess.Popen([*command, *arguments], stdout=output) as run:
             while run.poll() is None:
                 available.append(psutil.virtual_memory().available)
                 time.sleep(0.2)
         elapsed_s = time.monotonic() - began
-        output.seek(0)
-        up = re.search(r"([\d.]+) s\] The network is up", output.read())
-        if not up or not Path(out, "measurements.json").exists():
+        if options.keep:
+            shutil.copytree(out, options.keep, dirs_exist_ok=True)
+        up = re.search(r"([\d.]+) s\] The network is up", Path(output.name).read_text())
+        if not up or not (out / "measurements.json").exists():
             return f"failed with status {run.returncode}"
-        measurements, plan = load_measurements(Path(out, "measurements.json")), load_plan(Path(out, "plan.json"))
-    fidelity = measurements.fidelity
-    return (
-        f"{len(plan.flows)} flows, {len(plan.instances)} instances, {describe(measurements.flows)}"
-        f"{causes(measurements)}, "
-        f"CPU {fidelity.cpu_busy_share:.0%}, up in {up[1]} s, whole run {elapsed_s:.0f} s, "
-        f"{(available[0] - min(available)) / 1e9:.1f} GB{'' if fidelity.trustworthy else ', UNTRUSTWORTHY'}"
-    )
+        scenario, planned = load_scenario(out / "scenario.json"), load_plan(out / "plan.json")
+        measurements = load_measurements(out / "measurements.json")
+    fidelity, apart_ms = measurements.fidelity, summarise(measurements.flows).iperf_disagreement_ms
+    held = bounds_held(scenario.flows, measurements.flows)
+    facts = [
+        f"{len(planned.flows)} of {len(scenario.flows)} flows, {len(planned.instances)} instances",
+        f"dilation {measurements.dilation:g}, {describe(measurements.flows)}{causes(measurements)}",
+        f"bounds held by {held[0]} flows on average and {held[1]} at the 99th percentile",
+        apart_ms is not None and f"iperf differs by {apart_ms:.3f} ms",
+        measurements.time_scale
+        and f"time scale {measurements.time_scale:g}, latest start {measurements.longest_lag_s} s",
+        f"CPU {fidelity.cpu_busy_share:.0%}, up in {up[1]} s, whole run {elapsed_s:.1f} s",
+        f"{(available[0] - min(available)) / 1e9:.2f} GB",
+        check(scenario, planned) and "INVALID PLAN",
+        "trustworthy" if fidelity.trustworthy else f"UNTRUSTWORTHY: {'; '.join(fidelity.reasons)}",
+    ]
+    return ", ".join(str(fact) for fact in facts if fact)
 
 
 def default(options: argparse.Namespace) -> None:
-    for seed in range(options.runs):
-        print(f"seed {seed}: {whole_command('--seed', str(seed))}", flush=True)
+    for seed in range(options.runs or 3):
+        print(f"seed {seed}: {whole_command(options, f'--seed={seed}')}", flush=True)
 
 
 def workload(options: argparse.Namespace) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        scenario = options.scenario or Path(folder, "scenario.json")
-        if not options.scenario:
-            save(generate(load_network("as1221"), flows=720, chain_length=(2, 2)), scenario)
-        for scale in options.scales:
-            arguments = f"--scenario={scenario}", f"--algorithm={options.algorithm}", f"--rate-scale={scale}"
-            print(f"scale {scale}: {whole_command(*arguments, '--duration=20')}", flush=True)
+    settings = [f"--rate-scale={scale}" for scale in options.scales] or [f"--dilation={x}" for x in options.dilations]
+    arguments = f"--scenario={options.scenario}", "--algorithm=cluspr", f"--duration={options.duration or 20}"
+    for setting in settings:
+        for _ in range(options.runs or 1):
+            print(f"{setting}: {whole_command(options, *arguments, setting)}", flush=True)
+
+
+def queueing(options: argparse.Namespace) -> None:
+    """One network serves all the plans in turn."""
+    contain()
+    loaded = load_scenario(options.scenario)
+    scenario = replace(loaded, flows=tuple(replace(flow, traffic="poisson") for flow in loaded.flows))
+    with running_emulator(scenario, Settings(dilation=options.dilations[0])) as emulator:
+        for utilisation in options.utilisations:
+            planned = plan(scenario, "cluspr", utilisation=utilisation)
+            emulator.use_algorithm("icluspr", {})
+            deploy(emulator, scenario.flows, planned)
+            measurements = measure(emulator, scenario.flows, options.duration or 40)
+            held = [count / len(scenario.flows) for count in bounds_held(scenario.flows, measurements.flows)]
+            print(
+                f"utilisation {utilisation:g}: {len(planned.instances)} instances",
+                f"bounds held as planned {metrics(scenario, planned).met:.1%}",
+                f"on average {held[0]:.1%}, at the 99th percentile {held[1]:.1%}",
+                f"{describe(measurements.flows)}{causes(measurements)}",
+                measurements.fidelity.reasons or "trustworthy",
+                sep=", ",
+                flush=True,
+            )
+
+
+def replay(options: argparse.Namespace) -> None:
+    """With --duration it replays the beginning, at the speed of the whole."""
+    arguments = [f"--scenario={options.scenario}"]
+    if options.duration:
+        time_scale = default_time_scale(load_scenario(options.scenario).flows, None)
+        arguments += [f"--duration={options.duration}", f"--time-scale={time_scale}"]
+    print(whole_command(options, *arguments))
 
 
 def wiring(options: argparse.Namespace) -> None:
+    """The stock links have no delay here, and ours hide switching inside theirs, so ours also run with none."""
     contain()
     scenario = generate(load_network("as1221"), flows=30)
     flows = [replace(flow, chain=(), rate_mbps=1) for flow in scenario.flows]
-    errors_ms = {}
-    for datapath in StockDatapath, WithoutXdp, UserspaceDatapath:
-        with running_emulator(scenario, Settings(datapath=datapath)) as emulator:
+    # Without probes the controller does not learn of changed delays, so the paths are the same in every arm.
+    settings = Settings(controller_environment={"CLUSPR_PROBE_S": "0"})
+    for datapath, arms in (StockDatapath, [False]), (WithoutXdp, [True]), (UserspaceDatapath, [True, False]):
+        with running_emulator(scenario, replace(settings, datapath=datapath)) as emulator:
             deploy(emulator, flows)
-            for load_mbps in options.loads:
-                loaded = [replace(flow, rate_mbps=load_mbps / len(flows)) for flow in flows]
-                measurements = measure(emulator, loaded, options.duration)
-                measured = list(measurements.flows)
-                if datapath is StockDatapath:
-                    measured = [replace(flow, planned_delay_ms=0) for flow in measured]
-                summary = summarise(measured)
-                errors_ms[datapath, load_mbps] = summary.median_error_ms
-                print(
-                    f"{datapath.name:10} {load_mbps:4g} Mbit/s: {describe(measured)}{causes(measurements)}", flush=True
-                )
-                if summary.loss_share > 0.2:
-                    break
-    for load_mbps in options.loads:
-        stock, ours = (errors_ms.get((datapath, load_mbps)) for datapath in (StockDatapath, UserspaceDatapath))
-        if stock and ours:
-            print(f"at {load_mbps:g} Mbit/s stock Mininet's error is {stock / ours:.0f} times ours")
+            for delayed in arms:
+                if datapath is not StockDatapath and not delayed:
+                    for link in scenario.links:
+                        emulator.datapath.set_link(link.a, link.b, delay_ms=0)
+                for load_mbps in options.loads:
+                    loaded = [replace(flow, rate_mbps=load_mbps / len(flows)) for flow in flows]
+                    measurements = measure(emulator, loaded, options.duration or 3, sender="builtin")
+                    measured = [flow if delayed else replace(flow, planned_delay_ms=0) for flow in measurements.flows]
+                    arm = f"{datapath.name}, {'with' if delayed else 'no'} link delays"
+                    print(f"{arm:28} {load_mbps:4g} Mbit/s: {describe(measured)}{causes(measurements)}", flush=True)
+                    if summarise(measured).loss_share > 0.2:
+                        break
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    benchmarks = {"default": default, "wiring": wiring, "workload": workload}
+    benchmarks = {each.__name__: each for each in (default, workload, queueing, replay, wiring)}
     parser.add_argument("benchmark", choices=benchmarks)
-    parser.add_argument("--runs", type=int, default=3, help="default: how many seeds")
+    parser.add_argument("--scenario", type=Path, help="by default, one generated as in the paper")
+    parser.add_argument("--duration", type=float, help="seconds of traffic in each measurement")
+    parser.add_argument("--runs", type=int, help="default, workload: how many")
+    parser.add_argument("--dilations", type=float, nargs="+", default=[10], help="workload, queueing")
+    parser.add_argument("--scales", type=float, nargs="+", default=[], help="workload: rate scales, in real time")
+    parser.add_argument("--utilisations", type=float, nargs="+", default=[1, 0.9, 0.7], help="queueing")
     parser.add_argument("--loads", type=float, nargs="+", default=[15, 60, 120, 200, 300], help="wiring: Mbit/s")
-    parser.add_argument("--duration", type=float, default=5, help="wiring: seconds at each load")
-    parser.add_argument("--scenario", type=Path, help="workload: default is 720 generated flows with chains of two")
-    parser.add_argument("--algorithm", default="cluspr", help="workload")
-    parser.add_argument("--scales", type=float, nargs="+", default=[0.1, 0.2, 0.3], help="workload")
+    parser.add_argument("--keep", type=Path, metavar="DIR", help="copy the last whole command's results here")
     options = parser.parse_args()
     require_root()
-    benchmarks[options.benchmark](options)
+    with tempfile.TemporaryDirectory() as folder:
+        if not options.scenario:
+            online, options.scenario = options.benchmark == "replay", Path(folder, "scenario.json")
+            flows = generate(load_network("as1221"), flows=5000 if online else 720, chain_length=(2, 2), online=online)
+            save(flows, options.scenario)
+        benchmarks[options.benchmark](options)
 
 
 if __name__ == "__main__":
