@@ -7,9 +7,11 @@ from dataclasses import replace
 
 import pytest
 
+from cluspr.check import check
 from cluspr.client import Client
-from cluspr.formats import save
+from cluspr.formats import load_measurements, load_plan, load_scenario, save
 from cluspr.model import Flow
+from cluspr.traffic import Event
 from tests.live.command import BIN, CHECKOUT, checked_results, finished, read_until, started
 from tests.live.support import NETWORK
 
@@ -60,20 +62,26 @@ def test_two_algorithms_are_measured_on_one_workload(scenario_file, tmp_path):
     assert "icluspr-plus" in (tmp_path / "report.html").read_text()
 
 
-def test_a_replay_starts_and_stops_instances_under_traffic(tmp_path):
+def test_a_replay_starts_and_stops_instances_under_traffic_and_records_a_repair(tmp_path):
     flows = (
-        Flow("stays", "west", "east", ("firewall",), 0.5, arrival_s=0, duration_s=60),
-        Flow("early", "west", "east", ("nat",), 0.5, arrival_s=5, duration_s=10),
-        Flow("late", "east", "west", ("ids",), 0.5, arrival_s=40, duration_s=10),
-        Flow("too big", "east", "west", ("ids",), 50, arrival_s=41, duration_s=10),
+        Flow("stays", "west", "east", ("firewall",), 0.5, arrival_s=0, duration_s=45),
+        Flow("early", "west", "east", ("nat",), 0.5, arrival_s=2, duration_s=5),
+        Flow("late", "east", "narrow", ("ids",), 0.5, arrival_s=25, duration_s=10),
+        Flow("too big", "east", "west", ("ids",), 50, arrival_s=26, duration_s=10),
     )
-    save(replace(NETWORK, flows=flows), tmp_path / "online.json")
+    save(replace(NETWORK, flows=flows, events=(Event(35, "cut-link", ("hub", "far")),)), tmp_path / "online.json")
     finished("--scenario", tmp_path / "online.json", "--time-scale=0.1", "--rate-scale=1", "--out", tmp_path)
-    _, plan, measurements = checked_results(tmp_path)
-    lived = {instance.type: instance for instance in plan.instances}
-    assert lived["nat"].stop_s < lived["ids"].stop_s and lived["ids"].start_s >= 40
+    plan, measurements = load_plan(tmp_path / "plan.json"), load_measurements(tmp_path / "measurements.json")
+    assert check(load_scenario(tmp_path / "scenario.json"), plan) == []
+    lived, routes = {instance.type: instance for instance in plan.instances}, {each.id: each for each in plan.flows}
+    assert lived["nat"].stop_s < lived["ids"].stop_s and lived["ids"].start_s >= 25
     assert [rejection.id for rejection in plan.rejected] == ["too big"]
-    assert [flow["lost"] for flow in measurements["flows"]] == [0, 0, 0]
+    (repair,) = routes["stays"].moves
+    assert repair.at_s >= 35 and "detour" in repair.path
+    measured = {flow.id: flow for flow in measurements.flows}
+    assert all(measured[name].seen_by == route.instances for name, route in routes.items())
+    assert measured["early"].lost == 0 < measured["early"].sent and measured["early"].measured_delay_ms >= 16
+    assert 16 < measured["stays"].planned_delay_ms < repair.delay_ms
 
 
 @pytest.mark.parametrize(("framework", "controller_first"), [("ryu", True), ("os-ken", False)])

@@ -9,8 +9,8 @@ from playwright.sync_api import expect
 
 from cluspr.errors import InputError
 from cluspr.formats import load_network
-from cluspr.measurements import Fidelity, Measurements
-from cluspr.model import Plan
+from cluspr.measurements import DelaySpread, Fidelity, Happening, Measurements, TcpMeasurement, Timeline
+from cluspr.model import Move, Plan
 from cluspr.planning import plan as make_plan
 from cluspr.reports.run import render_run_report
 from cluspr.workloads import generate
@@ -156,6 +156,48 @@ def test_an_online_plan_is_shown_moment_by_moment(page, show):
     assert reading.bar_fills(page, "side") == []
     reading.row_of(page, "f10").click()
     expect(page.locator(".clock output")).to_have_text("10 s: 1 flow, 2 instances")
+
+
+@pytest.mark.browser
+def test_a_flow_is_drawn_on_the_route_that_it_has_moved_to(page, show):
+    scenario, plan, measurements = online_diamond()
+    detour = Move(40, ("nat-0",), ("east", "side", "hub", "west"), 53)  # for three quarters of its life, and late
+    moved = replace(plan, flows=(plan.flows[0], replace(plan.flows[1], moves=(detour,)), plan.flows[2]))
+    show(render_run_report(scenario, [(moved, measurements)]))
+    assert page.locator(".totals dd").all_text_contents()[2:8:4] == ["1", "1"]  # within their bound, and moves
+    reading.row_of(page, "f2").click()
+    assert reading.drawn_route(page) == [("east", "hub"), ("hub", "west")]
+    page.get_by_role("slider").press("ArrowRight")
+    page.get_by_role("slider").press("ArrowRight")
+    expect(page.locator(".clock output")).to_contain_text("40 s")
+    assert reading.drawn_route(page) == list(pairwise(detour.path))
+    expect(page.get_by_text("Moves at 40 s")).to_be_visible()
+
+
+@pytest.mark.browser
+def test_events_kinds_of_traffic_and_the_check_by_iperf(page, show):
+    scenario, plan, measurements = diamond()
+    udp, bulk, http = measurements.flows
+    flows = (
+        replace(udp, spread=DelaySpread(26.5, 27, 30, 36, 1.25, 0), iperf_delay_ms=27.4),
+        replace(bulk, measured_delay_ms=None, tcp=TcpMeasurement(9.5, 7, 12.5)),
+        replace(http, tcp=TcpMeasurement(1, None, None, 40, 2, 30, 45, 60)),
+    )
+    line = Timeline(1, (27, None, 28), (26, None, 26), (0, 1, 0), (5, 0, 5), (None, None, 30))
+    cut = Happening(1, marked_up("cut-link"))
+    show(render_run_report(scenario, [(plan, replace(measurements, flows=flows, timeline=line, events=(cut,)))]))
+    for title in "Delay", "Loss", "Throughput", "Response time":
+        expect(page.get_by_label(f"{title} over time").locator("svg")).to_be_visible()
+    expect(page.get_by_label("Events")).to_have_text(f"At 1 s: {cut.what}")
+    for title, row in {
+        "Packet delay above plan": ["1", "1.00 ms", "4.00 ms", "10.00 ms", "1.25 ms"],
+        "The built-in sender beside iperf": ["27.500 ms", "27.400 ms", "0.100 ms"],
+        "Bulk TCP": ["9.50 Mbit/s", "12.5 ms", "7"],
+        "HTTP": ["40", "2", "30.0 ms", "45.0 ms", "60.0 ms"],
+    }.items():
+        assert page.get_by_role("table", name=title).locator("td").all_text_contents() == row
+    expect(page.get_by_text("Flows that did not run as planned")).to_have_count(0)
+    reading.assert_no_markup_took_effect(page)
 
 
 @pytest.mark.browser
