@@ -15,19 +15,18 @@ from cluspr.errors import ClusprError
 from cluspr.formats import to_json
 from cluspr.model import Flow, Plan, Scenario
 from emulation.controller_process import ControllerProcess
-from emulation.measure.iperf import Endpoint, Stream
+from emulation.measure.iperf import Stream
+from emulation.measure.streams import Endpoint
 from emulation.network.datapaths.base import Datapath
 from emulation.network.datapaths.choice import choose_datapath
 from emulation.network.openflow_relay import OpenFlowRelay
 from emulation.network.openvswitch import OpenVSwitch
-from emulation.network.traffic_matches import MAX_FLOWS, TrafficMatches
+from emulation.network.traffic_matches import TrafficMatches
 from emulation.nfs.instances import Instances
 from emulation.system.containment import janitor_watching, run_directory
 from emulation.system.namespaces import WITHOUT_IPV6, NetworkNamespace
 from emulation.system.prerequisites import require_packages
 from nf_containers.runtime.catalogue import nf_traits
-
-__all__ = ["MAX_FLOWS", "Emulator", "Settings", "running_emulator"]
 
 _PATIENCE_S = 300
 _NOT_FOR_THE_CONTROLLER = "arrival_s", "duration_s", "traffic", "response_bytes"

@@ -3,7 +3,7 @@
 import atexit
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from functools import partial
@@ -16,6 +16,7 @@ from cluspr.errors import CapacityError, ClusprError, InputError, unknown
 from cluspr.formats import load_scenario, plan_from_json
 from cluspr.measurements import Measurements
 from cluspr.model import Flow, Plan, Scenario
+from cluspr.traffic import traffic_faults
 from emulation.debug.actions import perform
 from emulation.debug.control_socket import ControlServer
 from emulation.debug.prompt import Prompt
@@ -23,7 +24,7 @@ from emulation.emulator import Emulator, Settings, running_emulator
 from emulation.handles import Controller, Host, LiveFlow, LiveInstance, LiveLink, Switch, instances_of, node_of
 from emulation.measure.all_at_once import deploy, measure
 from emulation.measure.results import Results
-from emulation.nfs.configs import read_nf_configs
+from emulation.nfs.programs import find_nf_configs, require_nfs
 from emulation.system.prerequisites import require_root
 
 StrPath = str | os.PathLike[str]
@@ -75,7 +76,7 @@ class Testbed:
             controller_url=controller_url,
             api_port=api_port,
             controller_environment={} if algorithm in algorithms.ONLINE else {"CLUSPR_ALGORITHM": algorithm},
-            nf_configs=read_nf_configs(None if nf_config is None else Path(nf_config), "nf_config"),
+            nf_configs=find_nf_configs(None if nf_config is None else Path(nf_config), progress),
         )
         self._name, self._progress = name, progress
         self._stack = ExitStack()
@@ -186,6 +187,7 @@ class Testbed:
             traffic=None if traffic is None else os.fspath(traffic),
             response_bytes=response_bytes,
         )
+        self._check([flow])
         request = emulator.request(flow)
         given = {"protocol": protocol, "src_port": src_port, "dst_port": dst_port}
         if (match := {key: value for key, value in given.items() if value is not None}) or traffic is None:
@@ -205,6 +207,7 @@ class Testbed:
         room is returned in the state `rejected`.
         """
         batch = {flow.id: flow for flow in (self.scenario.flows if flows is None else flows)}
+        self._check(batch.values())
         try:
             deploy(self._running(), list(batch.values()), plan)
         finally:
@@ -216,17 +219,19 @@ class Testbed:
         """The instances and routes that are in force."""
         return plan_from_json(self._running().client.plan())
 
-    def measure(self, duration_s: float = 10) -> Measurements:
+    def measure(
+        self, duration_s: float = 10, *, sender: Literal["auto", "iperf", "builtin"] = "auto", seed: int = 0
+    ) -> Measurements:
         """Send each active flow's traffic at its rate, all at once, while the scenario's events happen."""
-        if not 0 < duration_s < math.inf:
-            raise InputError(f"duration_s must be a number above zero, not {duration_s!r}")
         emulator = self._running()
         flows = [self._as_added(view) for view in emulator.client.flows()["flows"]]
         if not flows:
             raise InputError("there is no flow to measure. Call add_flow or add_flows first.")
         plan = self.plan()
         with emulator.home.entered():
-            measurements = measure(emulator, flows, duration_s, self._progress)
+            measurements = measure(
+                emulator, flows, duration_s, self._progress, sender=sender, events=self.scenario.events, seed=seed
+            )
         self._measured = replace(self.scenario, flows=tuple(flows)), plan, measurements
         return measurements
 
@@ -255,6 +260,16 @@ class Testbed:
     def _stop_at_exit(self, owner: int) -> None:
         if os.getpid() == owner:  # and not a forked child
             self.stop()
+
+    def _check(self, flows: Collection[Flow]) -> None:
+        """What the controller cannot know: the kind of traffic, and whether each NF's program could start."""
+        nodes = {node.id for node in self.scenario.nodes}
+        for flow in flows:
+            for node in {flow.src, flow.dst} - nodes:
+                raise InputError(f"flow {flow.id}: {unknown('node', node, nodes)}")
+            for fault in traffic_faults(flow.traffic, flow.response_bytes):
+                raise InputError(f"flow {flow.id}: {fault}")
+        require_nfs({name for flow in flows for name in flow.chain}, self._settings.nf_configs)
 
     def _live_flow(self, view: Mapping[str, Any]) -> LiveFlow:
         return LiveFlow(self._running, view["id"], view["src"], view["dst"], tuple(view["chain"]))

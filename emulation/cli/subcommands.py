@@ -11,6 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from cluspr.errors import ClusprError, InputError
+from emulation.cli.calibrate import calibrate
 from emulation.cli.terminal import printable
 from emulation.debug.capture import write_pcap
 from emulation.debug.control_socket import Answer, asking
@@ -159,3 +160,6 @@ def restore_switch(context: typer.Context, node: Node) -> None:
 def kill_instance(context: typer.Context, instance: Instance) -> None:
     """Kill an NF instance's process."""
     _ask(context, "kill-instance", instance)
+
+
+tools.command()(calibrate)

@@ -17,7 +17,7 @@ from tests.live.support import NETWORK
         ({"datapath": "kernal"}, "did you mean 'kernel'"),
         ({"algorithm": "cluspr"}, "add_flows"),
         ({"options": {"alfa": 1}}, "alpha"),
-        ({"nf_config": "no-such-folder"}, "nf_config no-such-folder"),
+        ({"nf_config": "no-such-folder"}, "no-such-folder"),
     ],
 )
 def test_a_wrong_option_is_named(options, cause):
