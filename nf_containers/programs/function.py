@@ -4,9 +4,10 @@ import os
 import sys
 from _thread import start_new_thread
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, ClassVar, NoReturn
 
-from nf_containers.packets.packet import Packet
+from nf_containers.packets.packet import MalformedError, Packet
 from nf_containers.programs.images import Image, open_image
 from nf_containers.programs.interfaces import make_interfaces
 from nf_containers.programs.linux import new_network_namespace
@@ -15,6 +16,7 @@ from nf_containers.programs.process import Process
 from nf_containers.programs.readiness import BridgeProbe, listens
 from nf_containers.programs.relay import Relay
 from nf_containers.programs.requirements import require
+from nf_containers.programs.rule_log import RuleLog
 from nf_containers.programs.sandbox import Sandbox
 from nf_containers.programs.sfc_proxy import SfcProxy
 from nf_containers.runtime.function import NetworkFunction, ProgramFunction, Send, Shortcut
@@ -68,12 +70,14 @@ class Program(_PassAll, ProgramFunction):
                     process = self._run(sandbox, manifest.command)
                     process.await_ready(manifest.ready_text, listens if is_router else BridgeProbe(taps))
                     start_new_thread(_end_with, (manifest.name, process.follow))
+                rule_log = RuleLog()
         except OSError as error:
             raise ValueError(f"cannot make the program's sandbox, which needs a privileged root: {error}") from None
         proxy = SfcProxy(manifest, self.counters, self._note, self._max_connections, self._idle_timeout_s)
         pacer = Instance(_PassAll(Settings()), self.limits, self.rate_mbps, 0, send)
         self._relay = Relay(proxy, taps, is_router, pacer, send)
         start_new_thread(_end_with, (manifest.name, self._relay.serve))
+        start_new_thread(self._log_rules, (rule_log, proxy))
         return self._relay.enter
 
     def amend_stats(self, stats: dict[str, Any]) -> None:
@@ -84,6 +88,14 @@ class Program(_PassAll, ProgramFunction):
 
     def _run(self, sandbox: Sandbox, command: Command, more_capabilities: tuple[str, ...] = ()) -> Process:
         return Process(command, sandbox.spawn(command, more_capabilities), self._note)
+
+    def _log_rules(self, rule_log: RuleLog, proxy: SfcProxy) -> None:
+        for prefix, source_mac, ip_packet in rule_log:
+            packet = None
+            if tag := proxy.tag_for(source_mac):
+                with suppress(MalformedError):
+                    packet = Packet(tag + b"\x08\x00" + ip_packet)
+            self.log("rule", packet, prefix=prefix)
 
     def _note(self, event: str, **details: object) -> None:
         self.log(event, None, **details)

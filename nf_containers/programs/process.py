@@ -122,5 +122,5 @@ class Process:
 def _describe(line: str) -> dict[str, object]:
     if line.startswith("{"):
         with suppress(ValueError, RecursionError):
-            return {"record": json.loads(line)}
+            return {"record": json.loads(line, parse_constant=str)}
     return {"text": line}

@@ -1,8 +1,10 @@
 """What an instance's commands can see and do. bubblewrap enforces it."""
 
 import os
+import stat
 import subprocess
 from collections.abc import Iterable
+from pathlib import Path
 
 from nf_containers.programs.images import Image
 from nf_containers.programs.linux import make_mounts_private, mount
@@ -11,7 +13,7 @@ from nf_containers.programs.requirements import search_path, tool
 
 # In this process alone, a folder that every machine has is covered with the instance's own files.
 _SCRATCH = "/dev/shm"
-_FOLDER_IN_IMAGE, _CONFIG_FOLDER = "/nf", "/run/nf-config"
+_FOLDER_IN_IMAGE, _SHIPPED_FOLDER, _CONFIG_FOLDER = "/nf", "/run/nf", "/run/nf-config"
 
 
 def replaced_files(manifest_folder: str, config_folder: str) -> list[str]:
@@ -33,21 +35,26 @@ class Sandbox:
         make_mounts_private()
         mount("tmpfs", _SCRATCH, "mode=700")
         mount("sysfs", _make_folder("sys"))  # the machine's own would list the machine's interfaces
-        folder = _FOLDER_IN_IMAGE if image else os.path.realpath(manifest.folder)
+        is_in_place = not image and manifest.folder != SHIPPED
+        folder = os.path.realpath(manifest.folder) if is_in_place else _FOLDER_IN_IMAGE if image else _SHIPPED_FOLDER
         if image:
             files = ["--bind", _layer("root", image.root), "/", "--bind", _layer("nf", manifest.folder), folder]
         else:
             # An empty /run hides the sockets of the machine's services.
             files = ["--ro-bind", "/", "/", "--bind", _make_folder("run"), "/run"]
             files += ["--bind", _layer("var", "/var"), "/var", "--bind", _layer("tmp", "/tmp"), "/tmp"]
-            files += ["--ro-bind" if manifest.folder == SHIPPED else "--bind", folder, folder]
-        given = [] if image or manifest.folder == SHIPPED else [manifest.folder]
+            files += ["--bind" if is_in_place else "--ro-bind", manifest.folder, folder]
+        read = [Path(manifest.folder), *Path(manifest.folder).iterdir(), *(Path(folder).parents if is_in_place else ())]
         if config_folder:
+            read += Path(config_folder), *Path(config_folder).iterdir()
             files += ["--ro-bind", config_folder, _CONFIG_FOLDER]
             for name in replaced_files(manifest.folder, config_folder):
                 target = os.path.join(folder, name)
-                given.append(os.path.join(config_folder, name))
-                files += ["--ro-bind", given[-1], target if image else os.path.realpath(target)]
+                files += [
+                    "--ro-bind",
+                    os.path.join(config_folder, name),
+                    os.path.realpath(target) if is_in_place else target,
+                ]
         self._arguments = [
             tool("bwrap"), "--die-with-parent", "--new-session", "--unshare-pid", "--unshare-ipc", "--unshare-uts",
             "--hostname", "nf", *files, "--dev", "/dev", "--perms", "1777", "--tmpfs", "/dev/shm", "--proc", "/proc",
@@ -57,9 +64,10 @@ class Sandbox:
         environment = {"PATH": search_path(in_image=bool(image)), "HOME": "/tmp", "PYTHONUNBUFFERED": "1"}
         for name, value in (environment | (image.environment if image else {})).items():
             self._arguments += ["--setenv", name, value]
-        # Root needs a capability to use the files of whoever called sudo, unless everybody may.
-        is_closed = any(os.stat(path).st_uid for path in [*given, *([manifest.folder] if image else [])])
-        self._capabilities = {*manifest.capabilities, *(["DAC_OVERRIDE"] if is_closed else [])}
+        # Without a capability, root may not use the files of whoever called sudo.
+        written = [image.root] if image else [folder] if is_in_place else []
+        is_barred = any(map(_is_private, read)) or any(os.stat(path).st_uid for path in written)
+        self._capabilities = {*manifest.capabilities, *(["DAC_OVERRIDE"] if is_barred else [])}
 
     def spawn(self, command: Command, more_capabilities: Iterable[str] = ()) -> "subprocess.Popen[bytes]":
         """Call this from the main thread: the command ends with the thread that started it."""
@@ -77,6 +85,10 @@ class Sandbox:
         assert process.stdout
         os.fchmod(process.stdout.fileno(), 0o666)  # so that a daemon can open /dev/stdout after it gives up root
         return process
+
+
+def _is_private(path: Path) -> bool:
+    return path.exists() and path.stat().st_uid != 0 and not path.stat().st_mode & stat.S_IROTH
 
 
 def _make_folder(name: str) -> str:

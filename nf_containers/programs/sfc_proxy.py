@@ -130,7 +130,7 @@ class SfcProxy:
             if not self._knows_of_rewriting and frame[26:30] == _OWN_SOURCE and side == RIGHT and frame[23] != ICMP:
                 self._knows_of_rewriting = True
                 self._log("advice", text="it sends from its own address, so replies need rewrites_source = true")
-            if frame[8:10] == TICKET_MARK and (ticket := self._tickets.get(frame[10:12])):
+            if ticket := self._ticket_in(frame[6:12]):
                 return self._leave_with_ticket(frame, side, ticket, now_s), False
             return self._leave_without_ticket(frame, side, now_s)
         except _UnattributedError as error:
@@ -138,6 +138,11 @@ class SfcProxy:
         except (struct.error, IndexError):
             self._count_unattributed("it is cut short", None, now_s)
         return None
+
+    def tag_for(self, source_mac: bytes) -> bytes | None:
+        """The MACs with which a frame came that is inside the program, and still has this source."""
+        ticket = self._ticket_in(source_mac)
+        return ticket.tags[source_mac[1] & 1] if ticket else None
 
     def forget(self, flow: int) -> None:
         """The flow is gone, so its connections no longer stand in another's way."""
@@ -149,6 +154,9 @@ class SfcProxy:
     def kept(self) -> dict[tuple[int, int], int]:
         """For each flow and position, how many packets the program took and did not pass on or receive itself."""
         return {key: sum(max(count, 0) for count in visit.kept) for key, visit in self._visits.items()}
+
+    def _ticket_in(self, mac: bytes) -> _Ticket | None:
+        return self._tickets.get(mac[4:]) if mac[2:4] == TICKET_MARK else None
 
     def _refuse(self, visit: _Visit, side: int, counter: str) -> bytes | None:
         visit.kept[side] += 1

@@ -21,7 +21,10 @@ from tests.nf_containers.frames import CLIENT, SERVER
 HAS_SURICATA = bool(shutil.which("suricata")) or os.path.exists(
     read_manifest(f"{SHIPPED}/suricata.toml").fallback_image
 )
-needs_suricata = pytest.mark.skipif(not HAS_SURICATA, reason="needs Suricata: scripts/build_suricata_image.sh")
+needs_suricata = pytest.mark.skipif(
+    not HAS_SURICATA and not os.environ.get("CLUSPR_TEST_SURICATA"),
+    reason="needs Suricata: scripts/build_suricata_image.sh",
+)
 
 # A transparent proxy in a few lines. It connects from its own address to the one that the client asked for.
 REDIRECTING_PROXY = """

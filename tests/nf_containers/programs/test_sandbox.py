@@ -165,11 +165,13 @@ def has_ended(process):
         return True
 
 
-def test_the_files_of_whoever_called_sudo_can_be_read(rig, folder):
+def test_the_files_of_whoever_called_sudo_can_be_read(rig, folder, tmp_path):
     manifest(folder, "reader", **shell("cat rules"))
     (folder / "rules").write_text("private rules\n")
-    for path in folder, folder / "rules":
+    (tmp_path / "nft-nat.nft").write_text("table ip t {\n}\n")
+    for path in tmp_path, tmp_path / "nft-nat.nft", folder, folder / "rules":
         os.chown(path, 1234, 1234)
         path.chmod(0o700)
     rig.start("reader")
+    rig.start("nft-nat", f"--config={tmp_path}")
     assert rig.printed()[0] == "private rules"

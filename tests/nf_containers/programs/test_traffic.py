@@ -75,7 +75,8 @@ def test_pings_fragments_and_icmp_errors_cross_the_firewall_and_the_nat(rig):
 def test_the_users_rules_replace_the_shipped_ones_and_may_flush_mark_and_reject(rig, tmp_path):
     (tmp_path / "nft-firewall.nft").write_text('flush ruleset\ninclude "/run/nf-config/more.nft"\n')
     (tmp_path / "more.nft").write_text(
-        "table ip t { chain c { type filter hook forward priority 0; meta mark set 7; udp dport 7 drop;"
+        "table ip t { chain c { type filter hook forward priority 0; meta mark set 7;"
+        " udp dport 7 log group 0 prefix seven drop;"
         " tcp dport 81 reject with tcp reset; tcp dport 82 reject; tcp dport 83 meta priority set 1:10 ; }; }"
     )
     firewall = rig.start("nft-firewall", f"--config={tmp_path}")
@@ -89,6 +90,7 @@ def test_the_users_rules_replace_the_shipped_ones_and_may_flush_mark_and_reject(
     for port in 23, 83:
         exchange(*connected(rig, rig.listen(port)))
     eventually(lambda: rows(firewall, "verdict_drops") == {(1, 0): 2, (2, 0): 5})
+    assert [(line["prefix"], line["flow"], line["dst_port"]) for line in rig.logged("rule")] == [("seven", 2, 7)] * 5
 
 
 def test_a_proxy_with_an_address_of_its_own_serves_two_flows_at_once_and_one_twice(rig, folder):
