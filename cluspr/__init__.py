@@ -10,29 +10,34 @@ if TYPE_CHECKING:
     from cluspr.errors import CapacityError, ClusprError, InputError
     from cluspr.explain import explain as explain_flow
     from cluspr.formats import load_network, load_plan, load_scenario, save
-    from cluspr.metrics import Metrics
+    from cluspr.metrics import Metrics, Usage, usage
     from cluspr.metrics import metrics as evaluate
-    from cluspr.model import Flow, Instance, Link, NFType, Node, Plan, Rejection, Route, Scenario
+    from cluspr.model import Flow, Instance, Link, Move, NFType, Node, Plan, Prices, Rejection, Route, Scenario
     from cluspr.planning import plan
     from cluspr.simulator import simulate
+    from cluspr.traffic import Event
     from cluspr.workloads import generate
 
 __all__ = [
     "Allocation",
     "CapacityError",
     "ClusprError",
+    "Event",
     "Flow",
     "InputError",
     "Instance",
     "Link",
     "Metrics",
+    "Move",
     "NFType",
     "Node",
     "OnlineAlgorithm",
     "Plan",
+    "Prices",
     "Rejection",
     "Route",
     "Scenario",
+    "Usage",
     "check_plan",
     "evaluate",
     "explain_flow",
@@ -43,6 +48,7 @@ __all__ = [
     "plan",
     "save",
     "simulate",
+    "usage",
 ]
 
 # No public name may be a submodule's: importing that submodule would replace it.
@@ -54,10 +60,11 @@ _HOMES = {
     "errors": ("CapacityError", "ClusprError", "InputError"),
     "explain": ("explain_flow",),
     "formats": ("load_network", "load_plan", "load_scenario", "save"),
-    "metrics": ("Metrics", "evaluate"),
-    "model": ("Flow", "Instance", "Link", "NFType", "Node", "Plan", "Rejection", "Route", "Scenario"),
+    "metrics": ("Metrics", "Usage", "evaluate", "usage"),
+    "model": ("Flow", "Instance", "Link", "Move", "NFType", "Node", "Plan", "Prices", "Rejection", "Route", "Scenario"),
     "planning": ("plan",),
     "simulator": ("simulate",),
+    "traffic": ("Event",),
     "workloads": ("generate",),
 }
 
