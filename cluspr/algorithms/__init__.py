@@ -21,6 +21,7 @@ OFFLINE = {
     "ilp": "cluspr.algorithms.ilp.solver:ilp",
     "e2": "cluspr.algorithms.baselines.e2:e2",
     "deploying": "cluspr.algorithms.baselines.deploying:deploying",
+    "viterbi": "cluspr.algorithms.baselines.viterbi:viterbi",
 }
 ONLINE = {
     "icluspr": "cluspr.algorithms.paper.online:IClusPR",

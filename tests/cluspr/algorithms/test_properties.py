@@ -23,6 +23,7 @@ OFFLINE = [
     ("cluspr", {"weights": "unserved", "order": "late-last", "utilisation": 0.7}),
     ("e2", {}),
     ("deploying", {}),
+    ("viterbi", {}),
 ]
 
 
