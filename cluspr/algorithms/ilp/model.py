@@ -3,78 +3,52 @@
 import math
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
 
-import numpy as np
-
+from cluspr.algorithms.common.link_costs import CheapestWalks
+from cluspr.algorithms.ilp.objective import Objective
+from cluspr.algorithms.ilp.reach import Arc, Reach
 from cluspr.allocation import Allocation
-from cluspr.errors import InputError
-from cluspr.model import TOLERANCE, Flow
+from cluspr.model import TOLERANCE
 
-MOST_VARIABLES = 100_000
-
-Site = tuple[str, str]  # An NF type on a node.
-Arc = tuple[str, str]
+Pool = tuple[str, str]  # The instances of an NF type on a node.
 Terms = list[tuple[int, float]]
 
 
-@dataclass(frozen=True, slots=True)
-class Reach:
-    """The hosts for each stage, and the links, that a flow can use and still be in time."""
-
-    flow: Flow
-    budget_ms: float
-    hosts: list[list[str]]
-    arcs: list[Arc]
-
-
-def reaches(flows: Sequence[Flow], allocation: Allocation) -> list[Reach]:
-    """Raises InputError as soon as they add up to too many variables."""
-    network, kinds = allocation.network, allocation.nf_types
-    links = [(a, b, link) for a, neighbours in network.neighbours.items() for b, link in neighbours.items()]
-    tails, heads = np.array([(network.index[a], network.index[b]) for a, b, _ in links], dtype=np.intp).reshape(-1, 2).T
-    link_ms, capacity_mbps = np.array([(row[2].delay_ms, row[2].capacity_mbps) for row in links]).reshape(-1, 2).T
-    able = {name: np.array([allocation.can_host(name, node) for node in network.index]) for name in kinds}
-    found, variables = [], 0
-    for flow in flows:
-        out_ms, back_ms = network.delay_ms[network.index[flow.src]], network.delay_ms[network.index[flow.dst]]
-        budget_ms = flow.max_delay_ms + TOLERANCE - sum(kinds[name].delay_ms for name in flow.chain)
-        limit_ms = min(budget_ms + 0.001 * len(out_ms), 1e300)  # Shortest paths are exact to 1 us a hop.
-        near = out_ms + back_ms <= limit_ms
-        usable = (out_ms[tails] + link_ms + back_ms[heads] <= limit_ms) & (capacity_mbps + TOLERANCE >= flow.rate_mbps)
-        hosts = [[network.nodes[node].id for node in np.flatnonzero(near & able[name])] for name in flow.chain]
-        found.append(Reach(flow, budget_ms, hosts, [links[arc][:2] for arc in np.flatnonzero(usable)]))
-        variables += 1 + sum(map(len, hosts)) + (len(hosts) + 1) * len(found[-1].arcs)
-        if variables > MOST_VARIABLES:
-            raise InputError(
-                f"the ILP would have about {variables * len(flows) // len(found):,} variables, and its limit is "
-                f"{MOST_VARIABLES:,}: keep to the first {len(found) - 1} flows, or use cluspr-plus with --bound"
-            )
-    return found
-
-
 class Model:
-    """Columns and rows, with the columns' meanings. Every variable is a whole number from 0.
+    """Columns and rows, with the columns' meanings. Variables go from 0, and all but `fractional` are whole numbers.
 
-    A site's instances pool their rate, which is a relaxation, unless the site is in `itemised`.
+    A pool's instances share their rate, which is a relaxation, unless the pool is in `itemised`. With `cheapest` the
+    links are relaxed too: a flow crosses none, but pays for the cheapest walk through the dearest of its hosts.
     """
 
-    def __init__(self, flows: Sequence[Reach], allocation: Allocation, itemised: Collection[Site]) -> None:
+    def __init__(
+        self,
+        flows: Sequence[Reach],
+        allocation: Allocation,
+        objective: Objective,
+        itemised: Collection[Pool] = (),
+        cheapest: CheapestWalks | None = None,
+    ) -> None:
+        self.fractional: list[int] = []
         self.costs: list[float] = []
         self.uppers: list[float] = []
         self.rows: list[tuple[Terms, float, float]] = []
         self.admitted: dict[str, int] = {}
-        self.running: dict[Site, int] = {}
-        self.served: defaultdict[Site, dict[tuple[str, int], int]] = defaultdict(dict)  # By flow and stage.
-        self.packed: dict[Site, dict[tuple[str, int], list[int]]] = {}  # The same, with a column for each instance.
+        self.running: dict[Pool, int] = {}
+        self.served: defaultdict[Pool, dict[tuple[str, int], int]] = defaultdict(dict)  # By flow and stage.
+        self.packed: dict[Pool, dict[tuple[str, int], list[int]]] = {}  # The same, with a column for each instance.
         self.crossed: dict[tuple[str, int], dict[Arc, int]] = {}  # By flow and segment.
-        self._allocation = allocation
+        self._allocation, self._objective = allocation, objective
         self._rate_mbps = {reach.flow.id: reach.flow.rate_mbps for reach in flows}
         self._on_link: defaultdict[Arc, Terms] = defaultdict(list)
         for reach in flows:
-            self._add_flow(reach)
-        for site in self.served:
-            self._add_site(site, site in itemised)
+            stops = self._add_stops(reach)
+            if cheapest:
+                self._add_least_link_cost(reach, stops, cheapest)
+            else:
+                self._add_links(reach, stops)
+        for pool in self.served:
+            self._add_pool(pool, pool in itemised)
         self._add_capacities()
 
     def _column(self, cost: float = 0, upper: float = 1) -> int:
@@ -86,15 +60,30 @@ class Model:
         if limit < math.inf:
             self.rows.append((list(terms), -math.inf, limit))
 
-    def _add_flow(self, reach: Reach) -> None:
-        flow, links = reach.flow, self._allocation.network.neighbours
-        admitted = self.admitted[flow.id] = self._column(-1)  # (1)
+    def _add_stops(self, reach: Reach) -> list[dict[str, int]]:
+        """The column that puts the flow on each node, for its source, each stage and its destination."""
+        flow = reach.flow
+        admitted = self.admitted[flow.id] = self._column(-self._objective.reward)  # (1)
         stops = [{flow.src: admitted}]
         for stage, (name, hosts) in enumerate(zip(flow.chain, reach.hosts, strict=True)):
             stops.append({node: self._column() for node in hosts})
             for node, column in stops[-1].items():
                 self.served[name, node][flow.id, stage] = column
-        stops.append({flow.dst: admitted})
+        return [*stops, {flow.dst: admitted}]
+
+    def _add_least_link_cost(self, reach: Reach, stops: list[dict[str, int]], cheapest: CheapestWalks) -> None:
+        flow, index = reach.flow, self._allocation.network.index
+        detour = cheapest.cost[index[flow.src]] + cheapest.cost[:, index[flow.dst]]
+        least = detour[index[flow.src]]
+        self.costs[self.admitted[flow.id]] += flow.rate_mbps * least
+        self.fractional.append(extra := self._column(flow.rate_mbps, math.inf))
+        for stop in stops[1:-1]:
+            self.rows.append(([*((column, 1) for column in stop.values()), (self.admitted[flow.id], -1)], 0, 0))  # (9)
+            beyond = [(column, more) for node, column in stop.items() if (more := detour[index[node]] - least) > 1e-9]
+            self._at_most([*beyond, (extra, -1)], 0)
+
+    def _add_links(self, reach: Reach, stops: list[dict[str, int]]) -> None:
+        flow, links, admitted = reach.flow, self._allocation.network.neighbours, self.admitted[reach.flow.id]
         delay: Terms = []
         for segment in range(len(stops) - 1):
             balance: defaultdict[str, defaultdict[int, float]] = defaultdict(lambda: defaultdict(float))
@@ -103,22 +92,23 @@ class Model:
                     balance[node][column] += sign
             crossed = self.crossed[flow.id, segment] = {}
             for a, b in reach.arcs:
-                column = crossed[a, b] = self._column(flow.rate_mbps / links[a][b].capacity_mbps)  # (3)
+                link = links[a][b]
+                column = crossed[a, b] = self._column(flow.rate_mbps * self._objective.cost_per_mbps(link))  # (3)
                 balance[a][column], balance[b][column] = 1, -1
-                delay.append((column, links[a][b].delay_ms))
-                self._on_link[a, b].append((column, flow.rate_mbps))
+                delay.append((column, link.delay_ms))
+                self._on_link[(link.a, link.b) if link.shared else (a, b)].append((column, flow.rate_mbps))
             self.rows += [(list(terms.items()), 0, 0) for terms in balance.values()]  # (9), (11) to (20)
         if reach.budget_ms < math.inf:
             self._at_most([*delay, (admitted, -reach.budget_ms)], 0)  # (10)
 
-    def _add_site(self, site: Site, itemised: bool) -> None:
-        network, kind = self._allocation.network, self._allocation.nf_types[site[0]]
-        host, served = network.nodes[network.index[site[1]]], self.served[site]
+    def _add_pool(self, pool: Pool, itemised: bool) -> None:
+        network, kind = self._allocation.network, self._allocation.nf_types[pool[0]]
+        host, served = network.nodes[network.index[pool[1]]], self.served[pool]
         load = [(column, self._rate_mbps[flow_id] / kind.rate_mbps) for (flow_id, _), column in served.items()]
         # Two half-empty instances can merge, so an optimum needs no more than twice the load.
         most = min(len(served), int(2 * sum(share for _, share in load)) + 1)
         most = int(min(most, host.cores / kind.cores + TOLERANCE)) if kind.cores else most
-        running = self.running[site] = self._column(kind.cores / host.cores, most)  # (2)
+        running = self.running[pool] = self._column(self._objective.instance_cost(kind, host), most)  # (2)
         self._at_most([*load, (running, -1)], 0)  # (7), pooled
         for column in served.values():
             self._at_most([(column, 1), (running, -1)], 0)  # (8)
@@ -126,7 +116,7 @@ class Model:
             return
         slots = [self._column() for _ in range(most)]
         self.rows.append(([*((slot, 1) for slot in slots), (running, -1)], 0, 0))
-        packed = self.packed[site] = {use: [self._column() for _ in slots] for use in served}
+        packed = self.packed[pool] = {use: [self._column() for _ in slots] for use in served}
         for use, columns in packed.items():
             self.rows.append(([*((column, 1) for column in columns), (served[use], -1)], 0, 0))
         for position, slot in enumerate(slots):

@@ -1,193 +1,163 @@
-"""Section III: the exact plan, from HiGHS."""
+"""Section III: the exact plan, or for a large scenario a plan and a proven limit on how much better one can be."""
 
-import math
-import threading
 import time
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
-from itertools import pairwise
+from collections.abc import Sequence
+from dataclasses import asdict
 from typing import Any
 
-import highspy
-import networkx as nx
-import numpy as np
-from numpy.typing import NDArray
-
+from cluspr.algorithms.baselines.viterbi import viterbi
 from cluspr.algorithms.common import options
 from cluspr.algorithms.common.admission import servable
-from cluspr.algorithms.ilp.model import Model, Reach, Site, reaches
-from cluspr.algorithms.paper.routing import Router
+from cluspr.algorithms.common.link_costs import CheapestWalks
+from cluspr.algorithms.ilp.highs import OPTIMAL_WITHIN, solve
+from cluspr.algorithms.ilp.model import Model, Pool
+from cluspr.algorithms.ilp.objective import Objective
+from cluspr.algorithms.ilp.reach import Reach, narrow, reaches
+from cluspr.algorithms.ilp.solutions import fill_gaps, pack, to_allocation
+from cluspr.algorithms.paper.offline import cluspr
 from cluspr.allocation import Allocation
-from cluspr.errors import CapacityError, ClusprError
-from cluspr.model import TOLERANCE, Flow
+from cluspr.errors import InputError
+from cluspr.model import Flow, Prices
 
-_OPTIMAL_WITHIN = 1e-6
-
-Use = tuple[str, int]  # A flow and a stage of its chain.
-Packing = dict[Site, list[list[Use]]]
-
-
-@dataclass(frozen=True, slots=True)
-class _Outcome:
-    values: NDArray[np.int64]
-    bound: float
-    finished: bool
+# In variables. HiGHS seldom finds a good plan unaided above the first, and seldom gets anywhere above the second.
+_MOST_FOR_ONE_STEP = 20_000
+_MOST_FOR_WHOLE_MODEL = 100_000
+_MOST_WITHOUT_LINKS = 100_000
 
 
-@dataclass(frozen=True, slots=True)
-class _Candidate:
-    objective: float
-    allocation: Allocation
+def ilp(
+    flows: Sequence[Flow],
+    allocation: Allocation,
+    *,
+    seed: int = 0,
+    time_limit_s: float = 60,
+    objective: str = "paper",
+    core_price: float = 1,
+    hop_price: float = 1,
+) -> dict[str, Any]:
+    """Minimise (2) + (3) - (1), or else the cost, admitting a flow only within its delay bound.
 
-
-def ilp(flows: Sequence[Flow], allocation: Allocation, *, seed: int = 0, time_limit_s: float = 60) -> dict[str, Any]:
-    """Minimise (2) + (3) - (1), admitting a flow only within its delay bound. Raises InputError if that is too large.
-
-    Instances of one type on one node first pool their rate, which is much easier to solve. If the flows then pack
-    into single instances, the plan is optimal. Sites where they do not are modelled in full, and it is solved again.
+    A large model is approached in steps. Without its links it gives a bound, and a plan to start from. Narrowed to the
+    hosts and paths near the plans so far, it gives a better plan. The whole model gets the time that is left.
+    Raises InputError if even the model without links is too large.
     """
     deadline = time.monotonic() + options.number("time_limit_s", time_limit_s, 0)
-    usable = reaches(servable(flows, allocation), allocation)
-    by_id = {reach.flow.id: reach.flow for reach in usable}
-    best = _Candidate(0.0, Allocation(allocation.network, allocation.nf_types.values()))
-    bound, itemised = -float(len(usable)), set[Site]()
-    while True:
-        model = Model(usable, allocation, itemised)
-        outcome = _solve(model, seed, deadline - time.monotonic())
-        bound = max(bound, outcome.bound)
-        packing = _pack(model, outcome.values, by_id, allocation)
-        candidate = _realise(model, outcome.values, packing, by_id, allocation)
-        best = min(best, candidate, key=lambda found: found.objective)
-        overfull = {site for site, bins in packing.items() if len(bins) > outcome.values[model.running[site]]}
-        if not outcome.finished or best.objective <= bound + _OPTIMAL_WITHIN or overfull <= itemised:
-            break
-        itemised |= overfull
+    prices = Prices(options.number("core_price", core_price, 0), options.number("hop_price", hop_price, 0))
+    by_cost = options.choice("objective", objective, ("paper", "cost")) == "cost"
+    flows = servable(flows, allocation)
+    usable = _within_limit(flows, allocation)
+    goal = Objective.of_cost(prices, flows, allocation) if by_cost else Objective()
+    search = _Search(flows, allocation, goal, seed)
+    variables = sum(reach.variables for reach in usable)
+    if variables > _MOST_FOR_ONE_STEP:
+        search.try_heuristics()
+        search.solve_without_links(usable, (time.monotonic() + deadline) / 2)
+        search.solve([narrow(reach, search.plans, search.cheapest) for reach in usable], deadline, narrowed=True)
+    if variables <= _MOST_FOR_WHOLE_MODEL:
+        search.solve(usable, deadline)
+    if variables <= _MOST_FOR_ONE_STEP and not search.optimal:
+        search.try_heuristics()
 
-    optimal = best.objective <= bound + 2 * _OPTIMAL_WITHIN
-    for instance in best.allocation.instances.values():
+    best = search.best
+    for instance in best.instances.values():
         allocation.open(instance.type, instance.node, instance.id)
     for reach in usable:
-        if route := best.allocation.routes.get(reach.flow.id):
+        if route := best.routes.get(reach.flow.id):
             allocation.admit(reach.flow, route.instances, route.path)
         else:
-            allocation.reject(reach.flow, _reason(reach, allocation, optimal))
+            allocation.reject(reach.flow, _reason(reach, allocation, search.optimal))
+    reached = goal.of_plan(best)
+    bound = min(search.bound, reached)
+    if by_cost:  # With the rewards added back, it is a bound on the cost of any plan that meets as many flows.
+        earned = goal.reward * len(best.routes)
+        reached, bound = reached + earned, max(bound + earned, 0.0)
     return {
-        "status": "optimal" if optimal else "time limit",
-        "objective": best.objective,
-        "bound": min(bound, best.objective),
-        "gap": 0.0 if optimal else (best.objective - bound) / max(abs(best.objective), abs(bound)),
-        "variables": len(model.costs),
+        "status": "optimal" if search.optimal else "time limit",
+        "objective": reached,
+        "bound": bound,
+        "gap": 0.0 if search.optimal or reached == bound else (reached - bound) / max(abs(reached), abs(bound)),
+        "variables": variables,
     }
 
 
-def _solve(model: Model, seed: int, time_limit_s: float) -> _Outcome:
-    size = len(model.costs)
-    values = np.zeros(size, dtype=np.int64)  # Admitting nothing is always feasible.
-    if not size or time_limit_s <= 0:
-        return _Outcome(values, -math.inf, finished=False)
-    solver = highspy.Highs()
-    for option, value in (
-        ("output_flag", False),
-        ("time_limit", float(time_limit_s)),
-        ("random_seed", seed % 2**31),
-        ("mip_rel_gap", 0.0),
-        ("mip_abs_gap", _OPTIMAL_WITHIN),
-        ("mip_feasibility_tolerance", 1e-8),
-    ):
-        solver.setOptionValue(option, value)
-    columns = np.arange(size, dtype=np.int32)
-    solver.addVars(size, np.zeros(size), np.array(model.uppers, dtype=float))
-    solver.changeColsCost(size, columns, np.array(model.costs, dtype=float))
-    solver.changeColsIntegrality(size, columns, np.ones(size, dtype=np.uint8))
-    if model.rows:
-        rows, lowers, uppers = zip(*model.rows, strict=True)
-        starts = np.cumsum([0, *map(len, rows[:-1])], dtype=np.int32)
-        indexes, factors = np.array([term for terms in rows for term in terms], dtype=float).T
-        lower, upper = np.array([lowers, uppers], dtype=float)
-        added = solver.addRows(len(rows), lower, upper, len(factors), starts, indexes.astype(np.int32), factors.copy())
-        if added == highspy.HighsStatus.kError:
-            raise ClusprError("HiGHS refused the ILP: a rate, delay or capacity is too large for it")
-    solver.HandleKeyboardInterrupt = threading.current_thread() is threading.main_thread()
-    solver.solve()
-    status, info = solver.getModelStatus(), solver.getInfo()
-    if status == highspy.HighsModelStatus.kInterrupt:
-        raise KeyboardInterrupt
-    if status not in (highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kTimeLimit):
-        raise ClusprError(f"HiGHS could not solve the ILP: {solver.modelStatusToString(status)}")
-    if info.primal_solution_status == highspy.kSolutionStatusFeasible:
-        values = np.rint(solver.getSolution().col_value).astype(np.int64)
-    return _Outcome(values, info.mip_dual_bound, status == highspy.HighsModelStatus.kOptimal)
+class _Search:
+    """The plans found so far, and the highest bound that is proven."""
 
-
-def _pack(model: Model, values: NDArray[np.int64], flows: Mapping[str, Flow], allocation: Allocation) -> Packing:
-    """Each site's instances with their uses: the solver's where it chose them, and otherwise first-fit decreasing."""
-    packing: Packing = {}
-    for site, served in model.served.items():
-        uses = sorted(
-            (use for use, column in served.items() if values[column]), key=lambda use: -flows[use[0]].rate_mbps
+    def __init__(self, flows: Sequence[Flow], like: Allocation, objective: Objective, seed: int) -> None:
+        self._flows, self._like, self._objective, self._seed = {flow.id: flow for flow in flows}, like, objective, seed
+        self.plans = [self._empty()]
+        self.bound = -objective.reward * len(flows)
+        arcs = ((a, b, link) for a, neighbours in like.network.neighbours.items() for b, link in neighbours.items())
+        # SciPy reads a cost of zero as no link.
+        self.cheapest = CheapestWalks(
+            like.network, {(a, b): objective.cost_per_mbps(link) or 1e-15 for a, b, link in arcs}
         )
-        bins: dict[int, list[Use]] = {}
-        load_mbps = [0.0] * len(uses)
-        for use in uses:
-            if site in model.packed:
-                position = int(values[model.packed[site][use]].argmax())
-            else:
-                most_mbps = allocation.nf_types[site[0]].rate_mbps + TOLERANCE - flows[use[0]].rate_mbps
-                position = next(position for position, load in enumerate(load_mbps) if load <= most_mbps)
-                load_mbps[position] += flows[use[0]].rate_mbps
-            bins.setdefault(position, []).append(use)
-        packing[site] = list(bins.values())
-    return packing
+
+    @property
+    def best(self) -> Allocation:
+        return min(self.plans, key=self._objective.of_plan)
+
+    @property
+    def optimal(self) -> bool:
+        return self._objective.of_plan(self.best) <= self.bound + 2 * OPTIMAL_WITHIN
+
+    def try_heuristics(self) -> None:
+        flows = list(self._flows.values())
+        cluspr(flows, plan := self._empty())
+        self._keep(plan)
+        if prices := self._objective.prices:
+            viterbi(flows, plan := self._empty(), **asdict(prices), look_ahead=False)
+            self._keep(plan)
+
+    def solve_without_links(self, usable: Sequence[Reach], deadline: float) -> None:
+        self._solve_once(Model(usable, self._like, self._objective, cheapest=self.cheapest), deadline, narrowed=False)
+
+    def solve(self, usable: Sequence[Reach], deadline: float, *, narrowed: bool = False) -> None:
+        """A node's instances of one type first share their rate, which is much easier to solve.
+
+        If the flows then pack into single instances, the plan is optimal. Where they do not, those instances are
+        modelled one by one, and it is solved again.
+        """
+        itemised: set[Pool] = set()
+        while not self.optimal and time.monotonic() < deadline:
+            overfull = self._solve_once(Model(usable, self._like, self._objective, itemised), deadline, narrowed)
+            if overfull <= itemised:
+                return
+            itemised |= overfull
+
+    def _solve_once(self, model: Model, deadline: float, narrowed: bool) -> set[Pool]:
+        """Returns the pools whose flows did not pack into the instances that the solver counted on."""
+        found = solve(model, self._seed, deadline - time.monotonic())
+        if not narrowed:  # A narrowed model leaves valid plans out, so its bound proves nothing.
+            self.bound = max(self.bound, found.bound)
+        packing = pack(model, found.values, self._flows, self._like)
+        self._keep(to_allocation(model, found.values, packing, self._flows, self._like, self.cheapest))
+        return {pool for pool, bins in packing.items() if len(bins) > found.values[model.running[pool]]}
+
+    def _keep(self, plan: Allocation) -> None:
+        for name, route in list(plan.routes.items()):
+            if not self._flows[name].is_met_by(route.delay_ms):
+                plan.release(name)
+        plan.close_idle()
+        fill_gaps(self._flows.values(), plan, self._objective)
+        self.plans.append(plan)
+
+    def _empty(self) -> Allocation:
+        return Allocation(self._like.network, self._like.nf_types.values())
 
 
-def _realise(
-    model: Model, values: NDArray[np.int64], packing: Packing, flows: Mapping[str, Flow], like: Allocation
-) -> _Candidate:
-    """The solution on a ledger of its own, less the flows that a pooled site could not really hold."""
-    allocation, instance_of = Allocation(like.network, like.nf_types.values()), {}
-    for spare in (False, True):  # Instances that the solver did not count on get what cores are left.
-        for site, bins in packing.items():
-            counted = values[model.running[site]]
-            for uses in bins[counted:] if spare else bins[:counted]:
-                if allocation.can_host(*site):
-                    instance_of.update(dict.fromkeys(uses, allocation.open(*site)))
-    for flow in flows.values():
-        chain = [instance_of[flow.id, stage] for stage in range(len(flow.chain)) if (flow.id, stage) in instance_of]
-        if not values[model.admitted[flow.id]] or len(chain) < len(flow.chain):
-            continue
-        path = [flow.src]
-        for segment, end in enumerate([*(instance.node for instance in chain), flow.dst]):
-            if end != path[-1]:
-                chosen = nx.DiGraph([arc for arc, column in model.crossed[flow.id, segment].items() if values[column]])
-                path += nx.shortest_path(chosen, path[-1], end)[1:]
-        with suppress(CapacityError):  # The solver's tolerance is wider than the ledger's.
-            allocation.admit(flow, [instance.id for instance in chain], path)
-    allocation.close_idle()
-    _fill_gaps([flow for flow in flows.values() if flow.id not in allocation.routes], allocation)
-    nodes, index = like.network.nodes, like.network.index
-    cores = sum(like.nf_types[one.type].cores / nodes[index[one.node]].cores for one in allocation.instances.values())
-    return _Candidate(cores + sum(_route_cost(name, allocation) for name in allocation.routes), allocation)
-
-
-def _fill_gaps(flows: Sequence[Flow], allocation: Allocation) -> None:
-    """Admit what fits on the running instances and pays. That improves a solution that was cut short."""
-    router = Router(allocation, balance=False)
-    for flow in sorted(flows, key=lambda flow: flow.rate_mbps):
-        if (instances := router.choose(flow)) is not None:
-            with suppress(CapacityError):
-                allocation.admit(flow, instances)
-                if _route_cost(flow.id, allocation) > -TOLERANCE:
-                    allocation.release(flow.id)
-                else:
-                    router = Router(allocation, balance=False)
-
-
-def _route_cost(flow_id: str, allocation: Allocation) -> float:
-    """One flow's part of (3) - (1)."""
-    flow, route, links = allocation.flows[flow_id], allocation.routes[flow_id], allocation.network.neighbours
-    used = sum(flow.rate_mbps / links[a][b].capacity_mbps for a, b in pairwise(route.path))
-    return used - flow.is_met_by(route.delay_ms)
+def _within_limit(flows: Sequence[Flow], allocation: Allocation) -> list[Reach]:
+    found: list[Reach] = []
+    variables = 0
+    for reach in reaches(flows, allocation):
+        if (variables := variables + reach.host_variables) > _MOST_WITHOUT_LINKS:
+            raise InputError(
+                f"the ILP would have about {variables * len(flows) // (len(found) + 1):,} variables even without its "
+                f"links, and its limit is {_MOST_WITHOUT_LINKS:,}: keep to the first {len(found)} flows, or use "
+                "cluspr-plus with --bound"
+            )
+        found.append(reach)
+    return found
 
 
 def _reason(reach: Reach, allocation: Allocation, optimal: bool) -> str:

@@ -1,11 +1,14 @@
 from collections import Counter
+from dataclasses import asdict, replace
 from itertools import pairwise, product
 
 import networkx as nx
 import pytest
 from hypothesis import given
+from hypothesis import strategies as st
 
 import cluspr
+from cluspr.algorithms.ilp import solver
 from cluspr.metrics import objective
 from cluspr.workloads import nine_node_scenario
 from tests.cluspr.samples import diamond, examples, flow, scenarios
@@ -18,8 +21,11 @@ def fewest_instances(rates, capacity):
     return min((len(set(bins)) for bins in packings if fits(bins)), default=float("inf"))
 
 
-def brute_force(scenario):
-    """The least objective over every admission, every host for each stage and every simple path between them."""
+def brute_force(scenario, prices=None):
+    """The least objective over every admission, every host for each stage and every simple path between them.
+
+    With prices it is the cost, less 10,000 for each flow in time.
+    """
     graph = nx.Graph([(link.a, link.b, {"link": link}) for link in scenario.links])
     nodes, kinds = {node.id: node for node in scenario.nodes}, {kind.name: kind for kind in scenario.nf_types}
     graph.add_nodes_from(nodes)
@@ -36,19 +42,23 @@ def brute_force(scenario):
 
     def value(choice):
         rates, on_link, cores, memory_gb = {}, Counter(), Counter(), Counter()
+        cost = 0
         for one, hosts, hops in choice:
             for site in zip(one.chain, hosts, strict=True):
                 rates.setdefault(site, []).append(one.rate_mbps)
             for hop in hops:
-                on_link[hop] += one.rate_mbps / graph.edges[hop]["link"].capacity_mbps
+                link = graph.edges[hop]["link"]
+                on_link[link if link.shared else hop] += one.rate_mbps / link.capacity_mbps
+                cost += prices.hop_price * one.rate_mbps if prices else 0
         for (name, node), served in rates.items():
             if (count := fewest_instances(served, kinds[name].rate_mbps)) > len(served):
                 return 0
             cores[node] += count * kinds[name].cores / nodes[node].cores
+            cost += prices.core_price * count * kinds[name].cores if prices else 0
             memory_gb[node] += count * kinds[name].memory_gb / nodes[node].memory_gb
         if max([*on_link.values(), *cores.values(), *memory_gb.values()], default=0) > 1 + 1e-9:
             return 0
-        return cores.total() + on_link.total() - len(choice)
+        return cost - 10_000 * len(choice) if prices else cores.total() + on_link.total() - len(choice)
 
     return min(value([way for way in choice if way]) for choice in product(*map(ways, scenario.flows)))
 
@@ -72,6 +82,40 @@ def test_equals_brute_force_on_chains_of_two(scenario):
 @given(scenarios(most_nodes=3, most_flows=4, longest_chain=1))
 def test_equals_brute_force_on_more_flows(scenario):
     assert_optimal(scenario)
+
+
+@examples(30)
+@given(scenarios(most_nodes=3, most_flows=3, longest_chain=1), st.sampled_from([(1, 1), (5, 0.1), (0, 2), (1, 0)]))
+def test_the_least_cost_equals_brute_force_also_on_shared_links(scenario, price_pair):
+    prices = cluspr.Prices(*price_pair)
+    scenario = replace(scenario, links=tuple(replace(link, shared=True) for link in scenario.links))
+    plan = cluspr.plan(scenario, "ilp", objective="cost", **asdict(prices))
+    assert cluspr.check_plan(scenario, plan) == []
+    assert plan.details["status"] == "optimal"
+    assert plan.details["objective"] == pytest.approx(cluspr.usage(scenario, plan, prices).cost, abs=1e-6)
+    assert plan.details["objective"] - 10_000 * len(plan.flows) == pytest.approx(
+        brute_force(scenario, prices), abs=1e-4
+    )
+
+
+@examples(40)
+@given(scenarios(most_nodes=3, most_flows=2, longest_chain=2))
+def test_the_steps_for_large_models_enclose_the_optimum(scenario):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(solver, "_MOST_FOR_ONE_STEP", 0)
+        patch.setattr(solver, "_MOST_FOR_WHOLE_MODEL", 0)
+        plan = cluspr.plan(scenario, "ilp")
+    assert cluspr.check_plan(scenario, plan) == []
+    assert plan.details["objective"] == pytest.approx(objective(scenario, plan))
+    assert plan.details["bound"] - 1e-5 <= brute_force(scenario) <= plan.details["objective"] + 1e-5
+
+
+def test_a_dense_network_of_hundreds_of_nodes_gets_a_plan_and_a_gap():
+    network = cluspr.load_network(nx.barabasi_albert_graph(315, 3, seed=0), roles="flat", delays="5ms")
+    scenario = cluspr.generate(network, flows=30, delay_factor=(3, 3))
+    plan = cluspr.plan(scenario, "ilp", time_limit_s=1)
+    assert plan.details["variables"] > 100_000 and len(plan.flows) > 20 and plan.details["gap"] < 1
+    assert cluspr.check_plan(scenario, plan) == []
 
 
 def test_flows_that_fit_two_instances_only_in_sum_get_three():
@@ -106,6 +150,6 @@ def test_without_time_it_gives_a_valid_plan_and_an_honest_gap():
 
 
 def test_a_model_too_large_is_refused_with_advice():
-    scenario = cluspr.generate(cluspr.load_network("as1221"), flows=720)
+    scenario = cluspr.generate(cluspr.load_network("as1221"), flows=7200)
     with pytest.raises(cluspr.InputError, match=r"variables.*cluspr-plus"):
         cluspr.plan(scenario, "ilp")
