@@ -1,12 +1,13 @@
 """How fast the planner and the simulator are, and what each reading of the paper gives.
 
-Usage: benchmark_engine.py [--only routing|commands|scaling|ilp|readings] [SCENARIO...]
+Usage: benchmark_engine.py [--only routing|commands|scaling|ilp|learning|readings] [SCENARIO...]
 Without scenario files it generates the paper's workloads on AS1221, and ten times as many flows on 315 nodes.
 """
 
 import argparse
 import os
 import statistics
+import subprocess
 import sys
 import tempfile
 import time
@@ -14,7 +15,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
+import gymnasium
 import networkx as nx
+import numpy as np
 
 import cluspr
 from cluspr.algorithms.paper.candidates import Candidates
@@ -32,9 +35,10 @@ K = 3
 MOST_FLOWS_TIMED = 1000  # The oracle takes minutes on all the flows of a large scenario.
 REPEATS = 3
 ROUTING_TURNS = 5
-SEEDS = 10
+SEEDS = 5  # as in `cluspr reproduce`
 READINGS: list[tuple[str, dict[str, object]]] = [
     ("cluspr", {}),
+    ("cluspr", {"reading": "printed"}),
     ("cluspr", {"order": "listed"}),
     ("cluspr", {"order": "late-last"}),
     ("cluspr", {"weights": "unserved"}),
@@ -45,6 +49,7 @@ READINGS: list[tuple[str, dict[str, object]]] = [
     ("cluspr", {"sizing": "per-group", "threshold": 1}),
     ("cluspr", {"sizing": "per-group", "clusters": 2}),
     ("e2", {}),
+    ("e2", {"locality": False}),
     ("deploying", {}),
     ("deploying", {"stretch": 1}),
     ("deploying", {"stretch": 1000}),
@@ -163,6 +168,28 @@ def ilp(_: Mapping[str, cluspr.Scenario]) -> None:
         print(
             f"ilp      9 nodes, 50 flows, seed {seed}: {details['status']} in {time.perf_counter() - started_s:.2f} s"
         )
+    started_s = time.perf_counter()
+    plan = cluspr.plan(cluspr.generate(large_network(), flows=30), "ilp")
+    print(
+        f"ilp      315 nodes, {len(plan.flows)} of 30 flows: {plan.details} in {time.perf_counter() - started_s:.0f} s"
+    )
+
+
+def learning(_: Mapping[str, cluspr.Scenario]) -> None:
+    """The environment's speed with a random legal policy, resets included, and then the example's training."""
+    env, random = gymnasium.make("cluspr.gym:cluspr/Placement-v0", scenario="as1221"), np.random.default_rng(0)
+    steps, started_s = 0, time.perf_counter()
+    for seed in range(SEEDS):
+        info, done = env.reset(seed=seed)[1], False
+        while not done:
+            legal = info["action_mask"][:-1].nonzero()[0]
+            *_, done, _, info = env.step(legal[random.integers(len(legal))] if len(legal) else env.action_space.n - 1)
+            steps += 1
+    print(f"learning {steps / (time.perf_counter() - started_s):,.0f} steps a second")
+    with tempfile.TemporaryDirectory() as folder:
+        example, started_s = Path(__file__).resolve().parents[1] / "examples/learn_placement.py", time.perf_counter()
+        printed = subprocess.check_output([sys.executable, example], cwd=folder, text=True).splitlines()
+    print(f"learning the example takes {time.perf_counter() - started_s:.0f} s", *printed[-2:], sep="\n         ")
 
 
 def readings(_: Mapping[str, cluspr.Scenario]) -> None:
@@ -186,7 +213,7 @@ def readings(_: Mapping[str, cluspr.Scenario]) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (commands, routing, scaling, ilp, readings)}
+    parts = {part.__name__: part for part in (commands, routing, scaling, ilp, learning, readings)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scenarios", nargs="*", type=Path)
     parser.add_argument("--only", choices=parts)
