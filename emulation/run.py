@@ -14,7 +14,7 @@ def main() -> None:
     if os.geteuid() != 0 and not asks_for_help:
         sys.exit(
             "cluspr-testbed: the testbed creates network namespaces, which needs root. "
-            "Run it again as `sudo python3 emulation/run.py`."
+            "Run `sudo python3 emulation/run.py`, or the same without sudo in a root shell."
         )
     needs_setup = not (asks_for_help and os.path.exists(PYTHON))
     if needs_setup and subprocess.call([os.path.join(CHECKOUT, "scripts", "setup.sh")], stdin=subprocess.DEVNULL):

@@ -6,7 +6,7 @@ scripts/setup.sh --tests
 
 pytest=(.venv/bin/python -m pytest --numprocesses 2 --dist loadgroup "$@")
 if ((EUID)); then
-    echo "Not root: the live tests are skipped, and listed at the end. Run sudo scripts/test.sh for all of them."
+    echo "Not root: the live tests are skipped, and listed at the end. Run this as root for all of them."
     exec "${pytest[@]}"
 fi
 # Root leaves no files in the checkout, and no process outlives the PID namespace.

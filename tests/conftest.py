@@ -1,7 +1,18 @@
 import os
 import shutil
+import subprocess
+from functools import cache
 
 import pytest
+
+
+@cache
+def has_chromium():
+    """Ubuntu's is a stub that asks for a snap, and the snap cannot read the tests' files."""
+    program = shutil.which("chromium")
+    if program is None or program.startswith("/snap/"):
+        return False
+    return subprocess.run([program, "--version"], capture_output=True).returncode == 0
 
 
 @pytest.hookimpl(tryfirst=True)  # before xdist reads the groups
@@ -10,6 +21,6 @@ def pytest_collection_modifyitems(items):
         # Testbeds run one at a time. Other tests stay with their file, so that its fixtures are made once.
         item.add_marker(pytest.mark.xdist_group("live" if item.get_closest_marker("live") else item.path.stem))
         if item.get_closest_marker("live") and os.geteuid() != 0:
-            item.add_marker(pytest.mark.skip(reason="live tests need root: sudo scripts/test.sh"))
-        if item.get_closest_marker("browser") and not shutil.which("chromium"):
-            item.add_marker(pytest.mark.skip(reason="browser tests need Chromium: sudo apt-get install chromium"))
+            item.add_marker(pytest.mark.skip(reason="live tests need root"))
+        if item.get_closest_marker("browser") and not has_chromium():
+            item.add_marker(pytest.mark.skip(reason="browser tests need Debian's chromium package"))
