@@ -121,11 +121,12 @@ def _summary(scenario: Scenario, plan: Plan, measurements: Measurements) -> list
     ]
     if summary.median_error_ms is not None and summary.p95_error_ms is not None:
         digits = 2 if summary.median_error_ms >= 0.2 else 3
+        timed = sum(flow.tcp is None for flow in measurements.flows)
         by_mean, by_p99 = bounds_held(scenario.flows, measurements.flows)
         lines += [
             f"measured minus planned delay: median {summary.median_error_ms:.{digits}f} ms, "
             f"95th percentile {summary.p95_error_ms:.{digits}f} ms",
-            f"within their delay bound as measured: {by_mean} flows on average, {by_p99} for 99% of their packets",
+            f"within their delay bound as measured: {by_mean} of {timed} flows on average, {by_p99} for 99% of packets",
         ]
     if summary.iperf_differences_ms:
         lines.append(

@@ -25,7 +25,7 @@ _MAX_LATE_SENDS_SHARE = 0.01
 _NOTABLE_STOLEN_MS = 100
 
 # A drop counter also counts probes and iperf's closing datagrams, so the surest causes claim losses first.
-_CAUSES_IN_ORDER = ("nf_verdict", "nf_queue", "link_queue", "emulator", "link_loss", "no_rule", "link_down")
+_CAUSES_IN_ORDER = ("nf_verdict", "nf_queue", "link_queue", "emulator", "link_loss", "killed", "no_rule", "link_down")
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,12 +67,11 @@ def witnesses(instances: Sequence[RunningInstance]) -> dict[int, tuple[str, ...]
 
 def attribute(lost: int, drops: Counter[str], lost_after_kill: int = 0) -> dict[str, int]:
     """Share out the packets that receivers missed among the parts that counted drops."""
-    losses = {}
+    losses, drops = {}, drops + Counter(killed=lost_after_kill)
     for cause in _CAUSES_IN_ORDER:
         losses[cause] = min(lost, drops[cause])
         lost -= losses[cause]
-    killed = min(lost, lost_after_kill)
-    return losses | {"killed": killed, "unexplained": lost - killed}
+    return losses | {"unexplained": lost}
 
 
 def judge(

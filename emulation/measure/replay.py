@@ -94,12 +94,13 @@ class Replay:
                     self._logbook.reject(flow_id, decision["reason"])
                     refused.append(flow_id)
         if bookings:
-            self._traffic.start(self._traffic.prepare(bookings)[1])
+            self._traffic.prepare(bookings)
+            due_s = self._time_scale * min(booking.flow.arrival_s or 0 for booking in bookings)
+            self._longest_lag_s = max(self._longest_lag_s, self._traffic.start() - self._began - due_s)
         return refused
 
     def _admit(self, flow: Flow, decision: dict[str, Any]) -> Booking:
         now_s = self._now_s()
-        self._longest_lag_s = max(self._longest_lag_s, now_s - (flow.arrival_s or 0) * self._time_scale)
         self._logbook.start(flow.id, now_s / self._time_scale, decision, map(self._instance, decision["instances"]))
         stay_s = (flow.duration_s or 0) * self._time_scale
         if self._limit_s is not None:

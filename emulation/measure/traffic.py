@@ -72,6 +72,7 @@ class Traffic(ExitStack):
         self._numbers = count()
         self._flow_numbers: dict[str, int] = {}
         self._prepared: dict[str, list[StreamSpec]] = defaultdict(list)
+        self._notices_s: dict[str, float] = {}
         self._owners: dict[int, str] = {}
         self._sending: dict[str, Sent] = {}
         self._sampled: set[str] = set()
@@ -110,8 +111,9 @@ class Traffic(ExitStack):
             for sender, stream in streams:
                 self._prepared[sender].append(stream)
                 self._owners[stream.number] = flow.id
-        notices_s = [self._senders[name].prepare(streams) for name, streams in self._prepared.items()]
-        return ready, time.time() + max(notices_s, default=0)
+        for name, prepared in self._prepared.items():
+            self._notices_s[name] = self._senders[name].prepare(prepared)
+        return ready, time.time() + max((self._notices_s[name] for name in self._prepared), default=0)
 
     def begin(self, at: float, span_s: float) -> None:
         """Events and the timeline count from `at`, and the run should take about `span_s`."""
@@ -119,13 +121,16 @@ class Traffic(ExitStack):
         self._schedule.start(at)
         self.enter_context(processors_awake())
 
-    def start(self, at: float) -> None:
-        """Start all that have been prepared."""
+    def start(self, at: float | None = None) -> float:
+        """Start all that have been prepared, by default each as soon as its sender can. Returns the earliest start."""
+        starts = []
         for name in sorted(self._prepared, reverse=True):  # iperf last, as it is slow to start
-            streams = self._prepared.pop(name)
-            self._senders[name].start(streams, at)
+            streams, began = self._prepared.pop(name), at or time.time() + self._notices_s[name]
+            self._senders[name].start(streams, began)
+            starts.append(began)
             for stream in streams:
-                self._sending[self._owners[stream.number]].began = at
+                self._sending[self._owners[stream.number]].began = began
+        return min(starts, default=time.time())
 
     def reroute(self, flow_id: str, at: float, delay_ms: float) -> None:
         if sent := self._sending.get(flow_id):
@@ -143,9 +148,7 @@ class Traffic(ExitStack):
                 sent = self._sending[self._owners.pop(number)]
                 sent.observations.append(observation)
                 if len(sent.observations) == 1 + (sent.flow_id in self._sampled):
-                    self._tally.add(
-                        self._sending.pop(sent.flow_id), self._schedule.first_at, self._schedule.first_kill_at
-                    )
+                    self._tally.add(self._sending.pop(sent.flow_id), self._schedule.first_at, self._schedule.kills_at)
                     self._sampled.discard(sent.flow_id)
                     finished.append(sent.flow_id)
         return finished

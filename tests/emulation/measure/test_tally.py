@@ -45,7 +45,7 @@ def test_only_packets_before_the_first_event_are_calm():
         "constant",
         packets([math.nan] + [0.05] * 499 + [math.nan] * 10 + [0.3] * 490),
         first_event_at=1005,
-        first_kill_at=1005,
+        kills_at=[1005],
     )
     assert tally.calm_flows[0].measured_delay_ms == 5 < tally.flows[0].measured_delay_ms
     assert tally.lost_after_kill == 10
