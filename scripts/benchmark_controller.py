@@ -1,10 +1,11 @@
-"""What changes, failures and restarts cost running flows on AS1221, counted by iperf, and how fast flows are set up.
+"""What changes, moves and failures cost running flows, counted by iperf, and how fast flows are set up.
 
-Usage: sudo .venv/bin/python scripts/benchmark_controller.py [--trials N] [--seed N] [--probe-s S] [PART...]
+Usage: sudo .venv/bin/python scripts/benchmark_controller.py [--trials N] [--seed N] [--probe-s S] [--quiet-s S] [PART...]
 Exits with status 1 if a target is missed. An outage is a flow's lost packets times the interval between them.
 """
 
 import argparse
+import math
 import os
 import statistics
 import sys
@@ -14,6 +15,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
@@ -21,14 +23,19 @@ import networkx as nx
 
 import cluspr
 from cluspr.errors import ClusprError
-from cluspr.model import Flow
+from cluspr.model import Flow, Link, Scenario
+from cluspr.network import Network
 from emulation.emulator import Emulator, Settings, running_emulator
 from emulation.measure.iperf import sending
 
-sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests" / "live"))
-from observing import flows_by_id, process_ids, rule_ages_s, until
+sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
+from tests.controller.networks import square
+from tests.live import moving
+from tests.live.observing import flows_by_id, process_ids, rule_ages_s, until
 
 WATCHED_FLOWS = 30  # the workload of the testbed's default run
+MOVES = 100
+_ERROR_MS = 2  # what the testbed may add to a planned delay
 
 
 @dataclass
@@ -45,9 +52,9 @@ class Losses:
 
 
 class Benchmark:
-    def __init__(self, testbed: Emulator, seed: int, trials: int) -> None:
+    def __init__(self, testbed: Emulator, seed: int, trials: int, quiet_s: float) -> None:
         self.testbed, self.client, self.seed, self.trials = testbed, testbed.client, seed, trials
-        self.missed = False
+        self.quiet_s, self.missed = quiet_s, False
         self.watched = self.generate("watched", WATCHED_FLOWS)
 
     def restart(self) -> None:
@@ -195,6 +202,118 @@ class Benchmark:
             self.report(f"a flow, chain of {length}, {min(hops)} to {max(hops)} hops", (total - before) / len(answers))
             before = total
 
+    def moves(self) -> None:
+        """Move five flows through firewall > nat > ids > proxy between two hosts, by draining each in turn."""
+        self.start_afresh([])
+        udp, moved, drains_s = moving.add_flows(self.testbed, 3), 0, []
+        with self.moving_traffic(udp, 2.2 * MOVES / 5):
+            while moved < MOVES:
+                began = time.monotonic()
+                moved += moving.move_all(self.testbed)
+                drains_s.append(time.monotonic() - began)
+        self.report("moves", moved)
+        self.report("a drain until its node is empty, median, s", statistics.median(drains_s))
+
+    def killed(self) -> None:
+        """The same flows, but the controller gets SIGKILL at another moment of each drain, and starts again."""
+        self.start_afresh([])
+        udp, controller, unfinished = moving.add_flows(self.testbed, 3), self.testbed.controller, 0
+        assert controller is not None
+        with self.moving_traffic(udp, 12 * self.trials):
+            for trial in range(self.trials):
+                node = self.testbed.instances.find(self.client.flow("web")["instances"][0]).instance.node
+                self.client.drain(node)
+                if trial % 3 == 1:  # as the new instances report
+                    until(lambda: all(each["state"] == "ready" for each in self.client.instances()["instances"]), 0.002)
+                elif trial % 3 == 2:  # while the old ones linger
+                    until(lambda: not self.client.flow("web")["moving"])
+                controller.kill()
+                controller.start()
+                unfinished += bool(self.client.drain(node, wait_s=60)["instances"])
+                self.client.undrain(node)
+        self.report("drains that did not finish", unfinished, 0)
+
+    def slower(self) -> None:
+        """Triple the delay of the link that then makes most flows late which have another way."""
+        waits_s, over_ms, lost = [], [], 0
+        for _ in range(self.trials):
+            self.start_afresh(self.watched)
+            link, victims = max(self.curable_by_link().items(), key=lambda each: len(each[1]))
+            with self.traffic(12) as losses:
+                began = time.monotonic()
+                self.testbed.datapath.set_link(link.a, link.b, delay_ms=3 * link.delay_ms)
+                until(lambda: self.events("link_delay_changed"))
+                until(partial(self.are_met, victims))
+                waits_s.append(time.monotonic() - began)
+            lost += losses.outside()
+            with sending([self.testbed.stream(flow) for flow in victims], 1) as results:
+                pass
+            over_ms.append(
+                max((r.delay_ms or math.inf) - f.max_delay_ms for f, r in zip(victims, results, strict=True))
+            )
+            self.testbed.datapath.set_link(link.a, link.b, delay_ms=link.delay_ms)
+            print(f"  {link.a} - {link.b}: {len(victims)} made late, {len(self.events('flows_moved'))} rounds of moves")
+        self.report("until they are within their bounds, s", waits_s, 10)
+        self.report("the most that iperf then measures over a bound, ms", over_ms, _ERROR_MS)
+        self.report("packets lost", lost, 0)
+
+    def quiet(self) -> None:
+        """Change nothing while the flows send."""
+        self.start_afresh(self.watched)
+        before = flows_by_id(self.testbed)
+        with self.traffic(self.quiet_s) as losses:
+            pass
+        self.report(f"events in {self.quiet_s:g} s", len(self.client.events()["events"]), 0)
+        self.report("flows changed", sum(flows_by_id(self.testbed)[name] != flow for name, flow in before.items()), 0)
+        self.report(f"packets lost, of {losses.sent}", losses.outside())
+
+    def curable_by_link(self) -> dict[Link, list[Flow]]:
+        """The flows that each link would make late at thrice its delay, and that some host could serve in time."""
+        scenario, flows, curable = self.testbed.scenario, flows_by_id(self.testbed), {}
+        hosts = [node.id for node in scenario.nodes if node.cores]
+        for link in scenario.links:
+            crossings = {
+                name: sum({*hop} == {link.a, link.b} for hop in pairwise(f["path"])) for name, f in flows.items()
+            }
+            late = [
+                flow
+                for flow in self.watched
+                if 0 <= flow.max_delay_ms - flows[flow.id]["delay_ms"] < 2 * link.delay_ms * crossings[flow.id]
+            ]
+            links = [replace(each, delay_ms=3 * each.delay_ms) if each is link else each for each in scenario.links]
+            delay_ms = Network(scenario.nodes, links).shortest_delay_ms
+            curable[link] = [
+                flow
+                for flow in late
+                if min(delay_ms(flow.src, host) + delay_ms(host, flow.dst) for host in hosts) + _ERROR_MS
+                <= flow.max_delay_ms
+            ]
+        return curable
+
+    def are_met(self, flows: Sequence[Flow]) -> bool:
+        answers = flows_by_id(self.testbed)
+        return all(answers[flow.id]["met"] and answers[flow.id]["state"] == "active" for flow in flows)
+
+    def events(self, kind: str) -> list[dict]:
+        return [event for event in self.client.events()["events"] if event["kind"] == kind]
+
+    @contextmanager
+    def moving_traffic(self, udp: Sequence[Flow], duration_s: float) -> Iterator[None]:
+        with moving.watched_traffic(self.testbed, udp, duration_s) as found:
+            ends = time.monotonic() + duration_s
+            yield
+            self.report("seconds by which the moves outlasted iperf", max(0, time.monotonic() - ends), 0)
+        self.report(f"datagrams lost, of {found.datagrams}", found.lost, 0)
+        self.report("datagrams that an NF did not see", found.unseen, 0)
+        self.report("datagrams out of order", found.reordered)
+        self.report("long downloads with a wrong checksum", not found.download_is_whole, 0)
+        self.report(f"short downloads that failed, of {found.short_downloads}", found.failed_downloads, 0)
+        self.report("TCP resets", found.resets, 0)
+        self.report("TCP segments sent again", found.retransmissions)
+        self.report(
+            f"signatures missed or counted twice, of {found.signatures}", abs(found.signatures - found.alerts), 0
+        )
+
     def generate(self, name: str, count: int, chain_length: tuple[int, int] = (2, 4)) -> list[Flow]:
         self.seed += 1
         flows = cluspr.generate(self.testbed.scenario, flows=count, chain_length=chain_length, seed=self.seed).flows
@@ -240,10 +359,9 @@ def _busiest(uses: Sequence[Sequence], count: int) -> list:
     return [used for used, _ in Counter(used for each in uses for used in dict.fromkeys(each)).most_common(count)]
 
 
-PARTS: dict[str, Callable[[Benchmark], None]] = {
-    name: getattr(Benchmark, name)
-    for name in ("restart", "churn", "link", "silent", "nf", "switch", "single", "batch", "rules")
-}
+_ON_AS1221 = "restart", "churn", "link", "silent", "nf", "switch", "single", "batch", "rules", "slower", "quiet"
+_ON_TWO_HOSTS = "moves", "killed"
+PARTS: dict[str, Callable[[Benchmark], None]] = {name: getattr(Benchmark, name) for name in _ON_AS1221 + _ON_TWO_HOSTS}
 
 
 def main() -> None:
@@ -252,20 +370,30 @@ def main() -> None:
     parser.add_argument("--trials", type=int, default=3)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--probe-s", default="", help="the controller's CLUSPR_PROBE_S")
+    parser.add_argument("--quiet-s", type=float, default=300, help="how long the part `quiet` lasts")
     arguments = parser.parse_args()
     if not set(arguments.parts) <= PARTS.keys() or arguments.trials < 1:
         parser.error(f"the parts are {', '.join(PARTS)}, and there is at least one trial")
     if os.geteuid():
         parser.error("the testbed needs root: run this with sudo")
+    missed = False
+    for network, its_parts in (cluspr.load_network("as1221"), _ON_AS1221), (square(), _ON_TWO_HOSTS):
+        if parts := [name for name in arguments.parts or PARTS if name in its_parts]:
+            missed |= _run(network, parts, arguments)
+    sys.exit(missed)
+
+
+def _run(network: Scenario, parts: Sequence[str], arguments: argparse.Namespace) -> bool:
+    """Returns whether a target was missed."""
     # The testbed's own folder is in memory, where writing the state would cost nothing.
     with tempfile.TemporaryDirectory(dir="/var/tmp") as on_disk:
         environment = {"CLUSPR_STATE": f"{on_disk}/state.db", "CLUSPR_PROBE_S": arguments.probe_s}
-        with running_emulator(cluspr.load_network("as1221"), Settings(controller_environment=environment)) as testbed:
-            benchmark = Benchmark(testbed, arguments.seed, arguments.trials)
-            for name in arguments.parts or PARTS:
+        with running_emulator(network, Settings(controller_environment=environment)) as testbed:
+            benchmark = Benchmark(testbed, arguments.seed, arguments.trials, arguments.quiet_s)
+            for name in parts:
                 print(f"{name}: {PARTS[name].__doc__}", flush=True)
                 PARTS[name](benchmark)
-    sys.exit(benchmark.missed)
+    return benchmark.missed
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ START_TIMEOUT_S = 120
 # An instance that dies more often than this in a row, each time this soon after its start, is given up.
 RESTARTS = 3
 QUICK_DEATH_S = 5
-_RATES_NEWS_S = 0.2  # booked rates change with every flow, and each piece of news costs the testbed the whole list
+_RATES_NEWS_S = 0.5  # booked rates change with every flow, and each piece of news costs the testbed the whole list
 
 
 class Report(NamedTuple):

@@ -6,12 +6,12 @@ import time
 PATIENCE_S = 60
 
 
-def until(condition):
+def until(condition, every_s=0.05):
     deadline = time.monotonic() + PATIENCE_S
     while not (result := condition()):
         if time.monotonic() > deadline:
             raise TimeoutError(f"still waiting after {PATIENCE_S} s")
-        time.sleep(0.05)
+        time.sleep(every_s)
     return result
 
 

@@ -9,7 +9,9 @@ import pytest
 from cluspr.model import Flow
 from emulation.emulator import Settings, running_emulator
 from emulation.measure.iperf import sending
+from emulation.network.hosts import INTERFACE
 from tests.controller.networks import planned, square
+from tests.live import moving
 from tests.live.observing import flows_by_id, process_ids, rule_ages_s, until
 
 pytestmark = pytest.mark.live
@@ -166,3 +168,40 @@ def test_a_flow_that_cannot_be_served_says_so_and_returns(testbed):
     testbed.datapath.restore_link("e", "z")
     await_flows(testbed, north="a w n e z")
     assert_both_are_served(testbed)
+
+
+def test_a_flow_that_is_added_while_its_end_is_down_is_served_when_that_returns(testbed):
+    testbed.client.remove_flows(["north"])
+    testbed.datapath.kill_switch("z")
+    until(lambda: events(testbed, "switch_down"))
+    assert testbed.add_flows([FLOWS["north"]])["north"]["state"] == "unserved"
+    testbed.datapath.restore_switch("z")
+    until(lambda: testbed.client.flow("north")["state"] == "active")
+    assert_both_are_served(testbed)
+
+
+def test_a_host_where_nfs_cannot_start_is_avoided_and_breaks_no_move(testbed):
+    testbed.client.remove_flows(["north"], wait_s=60)
+    run = testbed.datapath.nf_hosts["n"].namespace.run
+    run(["sh", "-c", f"ip link set {INTERFACE} down && ip link set {INTERFACE} name gone"])
+    try:
+        added = testbed.add_flows([FLOWS["north"]])["north"]
+        assert (added["state"], added["path"]) == ("active", list("awsez")) and events(testbed, "node_barred")
+        processes = process_ids(testbed)
+        with traffic(testbed, 1) as results:
+            stuck = testbed.client.drain("s", wait_s=60)["stuck"]
+    finally:
+        run(["sh", "-c", f"ip link set gone name {INTERFACE} && ip link set {INTERFACE} up"])
+    assert_nothing_lost(results)
+    assert {each["id"] for each in stuck} == set(FLOWS) and ["south"] in events(testbed, "move_failed")
+    assert process_ids(testbed).items() >= {name: processes[name] for name in [*added["instances"], "ids@s"]}.items()
+
+
+def test_moves_lose_no_packet_connection_or_signature(running):
+    running.use_algorithm("icluspr", {})
+    udp = moving.add_flows(running, 1)
+    with moving.watched_traffic(running, udp, 3) as found:
+        assert [moving.move_all(running) for _ in range(2)] == [3, 3]
+    assert found.download_is_whole and found.datagrams and found.short_downloads, found
+    assert (found.lost, found.unseen, found.resets, found.failed_downloads) == (0, 0, 0, 0), found
+    assert found.alerts == found.signatures > 0, found

@@ -126,6 +126,23 @@ def test_failures_show_as_they_happen(page, rig):
 
 
 @pytest.mark.browser
+def test_an_overload_names_its_culprit_and_a_node_can_be_drained(page, rig):
+    load(rig, *diamond())
+    visit(page, rig)
+    flow, alarms = rig.client.flow("f2"), page.locator("#alarms")
+    with rig.overload(flow["instances"][0], {flow["number"]: 40}):
+        expect(alarms).to_contain_text(f"{flow['instances'][0]} is overloaded")
+        expect(alarms).to_contain_text("f2 sends 40")
+        expect(reading.row_of(page, "f2")).to_contain_text("late")
+        page.locator('[data-node="hub"]').first.click()
+        page.get_by_role("button", name="Drain", exact=True).click()
+    expect(alarms).to_have_text("hub is drained. It is empty, and takes no NFs.")
+    assert "hub" not in {each["node"] for each in rig.client.instances()["instances"]}
+    page.get_by_role("button", name="Undo drain").click()
+    expect(alarms).to_be_empty()
+
+
+@pytest.mark.browser
 def test_names_stay_text_and_a_new_network_replaces_the_old(page, rig):
     load(rig, *diamond())
     visit(page, rig)
