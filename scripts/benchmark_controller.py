@@ -1,6 +1,6 @@
 """What changes, moves and failures cost running flows, counted by iperf, and how fast flows are set up.
 
-Usage: sudo .venv/bin/python scripts/benchmark_controller.py [--trials N] [--seed N] [--probe-s S] [--quiet-s S] [PART...]
+Usage: sudo .venv/bin/python scripts/benchmark_controller.py [OPTION...] [PART...]
 Exits with status 1 if a target is missed. An outage is a flow's lost packets times the interval between them.
 """
 

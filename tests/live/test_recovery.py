@@ -205,3 +205,17 @@ def test_moves_lose_no_packet_connection_or_signature(running):
     assert found.download_is_whole and found.datagrams and found.short_downloads, found
     assert (found.lost, found.unseen, found.resets, found.failed_downloads) == (0, 0, 0, 0), found
     assert found.alerts == found.signatures > 0, found
+
+
+def test_a_flow_that_a_slower_link_makes_late_moves_by_itself(testbed):
+    late = Flow("late", "a", "z", ("dpi",), 0.5, max_delay_ms=12.5)
+    testbed.client.add_flows([testbed.request(late)], plan=planned("late", "dpi@n", "a w n e z")[1], wait_s=60)
+    testbed.datapath.set_link("n", "e", delay_ms=20)
+    try:
+        until(lambda: testbed.client.flow("late")["path"] == list("awsez"))
+        assert events(testbed, "link_delay_changed") and testbed.client.flow("late")["met"]
+        with sending([testbed.stream(late)], 0.3) as results:
+            pass
+        assert results[0].sent > 0 == results[0].lost
+    finally:
+        testbed.datapath.set_link("n", "e", delay_ms=2)
