@@ -6,10 +6,13 @@ from typing import NamedTuple
 from nf_containers.packets.packet import (
     ECHO_REPLY,
     ECHO_REQUEST,
+    FIN,
     ICMP,
     ICMP_ERRORS,
     IP_AT,
     PROTOCOL_NAMES,
+    RST,
+    SYN,
     TCP,
     UDP,
     dotted,
@@ -19,6 +22,9 @@ from nf_containers.runtime.table import Table
 _MORE_FRAGMENTS, _FRAGMENT_OFFSET = 0x2000, 0x1FFF
 _CHECKSUM_OFFSET = {TCP: 16, UDP: 6}
 _read_ip = Struct("!B3xHHxB2xII").unpack_from
+# Both MACs and the headers, less the lengths, the identifier, the TTL and the checksums.
+_read_stream = Struct("!15s5xHxB2x12s").unpack_from
+_TCP_FLAGS_AT = 47
 _read_ports = Struct("!HH").unpack_from
 
 
@@ -66,6 +72,16 @@ class EndsReader:
         return ends.reversed() if is_reply else ends, flags
 
 
+def stream_of(frame: bytes) -> object:
+    """A key that the plain TCP segments or UDP datagrams of one direction share. None for any other frame."""
+    if len(frame) > _TCP_FLAGS_AT:
+        start, fragment, protocol, _ = key = _read_stream(frame)
+        is_plain = start[IP_AT] == 0x45 and not fragment & (_MORE_FRAGMENTS | _FRAGMENT_OFFSET)
+        if is_plain and (protocol == UDP or (protocol == TCP and not frame[_TCP_FLAGS_AT] & (SYN | FIN | RST))):
+            return key
+    return None
+
+
 def _ends(frame: bytes, at: int, protocol: int, src: int, dst: int) -> Ends:
     src_port = dst_port = 0
     if protocol in (TCP, UDP):
@@ -77,8 +93,6 @@ def _ends(frame: bytes, at: int, protocol: int, src: int, dst: int) -> Ends:
 
 def readdress(frame: bytes, old: Ends, new: Ends) -> bytes:
     """Replace the client's and the server's address, also in what an ICMP error quotes, and correct the checksums."""
-    if old == new:
-        return frame
     changed = bytearray(frame)
     _readdress_packet(changed, IP_AT, {old.server: new.server, old.client: new.client})
     return bytes(changed)

@@ -1,9 +1,9 @@
 """The network function that stands for a manifest: it starts the program, and ends when the program does."""
 
 import os
+import socket
 import sys
 from _thread import start_new_thread
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, ClassVar, NoReturn
 
@@ -18,7 +18,7 @@ from nf_containers.programs.relay import Relay
 from nf_containers.programs.requirements import require
 from nf_containers.programs.rule_log import RuleLog
 from nf_containers.programs.sandbox import Sandbox
-from nf_containers.programs.sfc_proxy import SfcProxy
+from nf_containers.programs.sfc_proxy import IPV4, SfcProxy
 from nf_containers.runtime.function import NetworkFunction, ProgramFunction, Send, Shortcut
 from nf_containers.runtime.instance import Instance
 from nf_containers.runtime.settings import Settings, read_settings
@@ -69,32 +69,41 @@ class Program(_PassAll, ProgramFunction):
                 if manifest.command:
                     process = self._run(sandbox, manifest.command)
                     process.await_ready(manifest.ready_text, listens if is_router else BridgeProbe(taps))
-                    start_new_thread(_end_with, (manifest.name, process.follow))
+                    start_new_thread(self._end_with, (process,))
                 rule_log = RuleLog()
         except OSError as error:
             raise ValueError(f"cannot make the program's sandbox, which needs a privileged root: {error}") from None
-        proxy = SfcProxy(manifest, self.counters, self._note, self._max_connections, self._idle_timeout_s)
+        self._proxy = SfcProxy(manifest, self.counters, self._note, self._max_connections, self._idle_timeout_s)
         pacer = Instance(_PassAll(Settings()), self.limits, self.rate_mbps, 0, send)
-        self._relay = Relay(proxy, taps, is_router, pacer, send)
-        start_new_thread(_end_with, (manifest.name, self._relay.serve))
-        start_new_thread(self._log_rules, (rule_log, proxy))
+        self._relay = Relay(self._proxy, taps, is_router, pacer, send)
+        start_new_thread(self._log_rules, (rule_log,))
         return self._relay.enter
+
+    def pump(self, source: socket.socket, instance: Instance) -> NoReturn:
+        self._relay.pump(source, instance)
 
     def amend_stats(self, stats: dict[str, Any]) -> None:
         self._relay.amend_stats(stats)
 
     def forget(self, flow: int) -> None:
-        self._relay.forget(flow)
+        self._proxy.forget(flow)
 
     def _run(self, sandbox: Sandbox, command: Command, more_capabilities: tuple[str, ...] = ()) -> Process:
         return Process(command, sandbox.spawn(command, more_capabilities), self._note)
 
-    def _log_rules(self, rule_log: RuleLog, proxy: SfcProxy) -> None:
+    def _end_with(self, process: Process) -> NoReturn:
+        """An instance that has lost its program ends, so that it is replaced."""
+        try:
+            print(f"{self.manifest.name}: {process.follow()}", file=sys.stderr, flush=True)
+        finally:
+            os._exit(1)
+
+    def _log_rules(self, rule_log: RuleLog) -> None:
         for prefix, source_mac, ip_packet in rule_log:
             packet = None
-            if tag := proxy.tag_for(source_mac):
+            if tag := self._proxy.tag_for(source_mac):
                 with suppress(MalformedError):
-                    packet = Packet(tag + b"\x08\x00" + ip_packet)
+                    packet = Packet(tag + IPV4 + ip_packet)
             self.log("rule", packet, prefix=prefix)
 
     def _note(self, event: str, **details: object) -> None:
@@ -116,13 +125,3 @@ def prepare_image(manifest: Manifest) -> Image | None:
         return open_image(path)
     except ValueError as error:
         raise manifest.error("image" if manifest.image else "fallback_image", f"{path} {error}") from None
-
-
-def _end_with(name: str, job: Callable[[], str]) -> NoReturn:
-    """An instance that has lost its program or its taps ends, so that it is replaced."""
-    try:
-        why = job()
-    except Exception as error:
-        why = f"it can no longer reach its program: {error!r}"
-    print(f"{name}: {why}", file=sys.stderr, flush=True)
-    os._exit(1)

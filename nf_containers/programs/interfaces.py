@@ -12,7 +12,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from nf_containers.programs.requirements import tool
-from nf_containers.programs.sfc_proxy import ROUTER_ADDRESS, ROUTER_MAC, TICKET_MARK
+from nf_containers.programs.sfc_proxy import ROUTER_ADDRESS
+from nf_containers.programs.tickets import ROUTER_MAC, TICKET_MARK
 
 _TUNSETIFF, _IFF_TAP_NO_PI = 0x400454CA, 0x1002
 _QUEUE_FRAMES = 8192

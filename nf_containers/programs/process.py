@@ -19,7 +19,7 @@ _READ_BYTES, _PAUSE_S = 16384, 0.01
 _PATIENCE_S = 100
 # A program that gives no sign counts as ready when it has done nothing for this long: with a socket, and without.
 _IDLE_S, _IDLE_WITHOUT_SOCKET_S = 2, 10
-_NICENESS = -10
+_NICENESS = -15
 
 
 class Process:
@@ -60,15 +60,22 @@ class Process:
                     break
         else:
             raise ValueError(self._ending())
-        for thread in self._threads():  # Its packets should not wait for iperf or the controller.
-            with suppress(OSError):
-                os.setpriority(os.PRIO_PROCESS, int(thread.name), _NICENESS)
+        self._favour()
 
     def follow(self) -> str:
         """Log what it prints until it ends, and return an account of that."""
         while self._read(timeout_s=None) is not None:
             time.sleep(_PAUSE_S)  # A program that prints without end must not keep this process from its packets.
         return self._ending()
+
+    def _favour(self) -> None:
+        """Its packets should not wait for iperf or the controller."""
+        for thread in self._threads():
+            with suppress(OSError):
+                os.setpriority(os.PRIO_PROCESS, int(thread.name), _NICENESS)
+                # Linux may share the processors among sessions first, and the program has one of its own.
+                if os.getsid(int(thread.name)) != os.getsid(0):
+                    Path("/proc", thread.name, "autogroup").write_text(str(_NICENESS))
 
     def _read(self, timeout_s: float | None) -> str | None:
         """Log the lines that come. Returns them with the start of the next, or None at the end."""

@@ -2,14 +2,15 @@
 
 import os
 import select
+import socket
 import time
-from _thread import allocate_lock
-from contextlib import suppress
+from math import inf
 from typing import Any, NoReturn
 
 from nf_containers.packets.packet import STAGE_AT
+from nf_containers.programs.legs import LEFT, RIGHT
 from nf_containers.programs.readiness import is_probe
-from nf_containers.programs.sfc_proxy import LEFT, RIGHT, SfcProxy
+from nf_containers.programs.sfc_proxy import SfcProxy
 from nf_containers.runtime.function import Send
 from nf_containers.runtime.instance import Instance
 from nf_containers.runtime.port import MAX_FRAME_BYTES
@@ -18,55 +19,41 @@ _FRAMES_A_TURN = 64
 
 
 class Relay:
-    """The instance's thread calls `enter`, and another runs `serve`.
-
-    What the program passes on has already waited for the instance's rate. What it makes itself, such as a cache's
-    answer, waits in `pacer`.
-    """
+    """What the program passes on has waited for the instance's rate. What it makes itself waits in `pacer`."""
 
     def __init__(self, proxy: SfcProxy, taps: tuple[int, int], is_router: bool, pacer: Instance, send: Send) -> None:
         self._proxy, self._taps, self._is_router, self._pacer, self._send = proxy, taps, is_router, pacer, send
-        self._lock = allocate_lock()
-        self._alarm = os.eventfd(0, os.EFD_NONBLOCK)
-        self._due_s: float | None = None
+        self._may_wait = False  # whether a frame may be in either queue
         self._send_drops = 0
 
     def enter(self, frame: bytes) -> None:
-        side = frame[STAGE_AT] & 1
-        with self._lock:
-            if (untagged := self._proxy.enter(frame, time.monotonic())) is None:
-                return
+        """Takes the frames that leave the instance's queue."""
+        if untagged := self._proxy.enter(frame, time.monotonic()):
+            side = frame[STAGE_AT] & 1
             os.write(self._taps[side], untagged)
-            if self._is_router:
-                # The kernel has already forwarded or answered it, so there is no need to wait for the other thread.
-                # Nor may the next frame go in before the proxy has learnt that a connection ends here.
-                due_s = self._due_s
-                if not self._drain(1 - side):
-                    self._drain(side)
-                if self._due_s is not None and (due_s is None or self._due_s < due_s):
-                    os.eventfd_write(self._alarm, 1)
+            # The kernel has already forwarded or answered it. If a connection ends here, the proxy must learn that
+            # before the next frame goes in.
+            if self._is_router and not self._read(1 - side):
+                for _ in range(_FRAMES_A_TURN):
+                    if self._read(side) is None:
+                        break
 
-    def serve(self) -> NoReturn:
-        while True:
-            timeout_s = None if (due_s := self._due_s) is None else max(due_s - time.monotonic(), 0.0)
-            readable = select.select([*self._taps, self._alarm], [], [], timeout_s)[0]
-            if self._alarm in readable:
-                os.eventfd_read(self._alarm)
-            with self._lock:
-                for side in LEFT, RIGHT:
-                    if self._taps[side] in readable:
-                        self._drain(side)
-                if self._due_s is not None:
-                    self._due_s = self._pacer.release(time.monotonic())
-
-    def forget(self, flow: int) -> None:
-        with self._lock:
-            self._proxy.forget(flow)
+    def pump(self, source: socket.socket, instance: Instance) -> NoReturn:
+        with select.epoll() as watch:
+            sides = {self._taps[LEFT]: LEFT, self._taps[RIGHT]: RIGHT}
+            for descriptor in source.fileno(), *self._taps:
+                watch.register(descriptor, select.EPOLLIN)
+            while True:
+                timeout_s = self._wait_for_queues(watch, instance) if self._may_wait else -1
+                for descriptor, _ in watch.poll(timeout_s, 3):
+                    if descriptor in sides:
+                        self._read(sides[descriptor])
+                    elif instance.take(source.recv(MAX_FRAME_BYTES), time.monotonic()):
+                        self._may_wait = True
 
     def amend_stats(self, stats: dict[str, Any]) -> None:
-        with self._lock:
-            kept = self._proxy.kept()
-            paced: dict[str, Any] = self._pacer.stats()
+        """Safe to call from another thread."""
+        kept, paced = self._proxy.kept(), self._pacer.stats()
         queue_drops = {(row["flow"], row["position"]): row["queue_drops"] for row in paced["flows"]}
         for row in stats["flows"]:
             row["verdict_drops"] += kept.get((row["flow"], row["position"]), 0)
@@ -77,23 +64,31 @@ class Relay:
         for name in "queue_drops", "send_drops", "waiting":
             counters[name] += paced["counters"][name]
 
-    def _drain(self, side: int) -> bool:
-        """Returns whether there was anything to read."""
-        count = 0
-        with suppress(BlockingIOError):
-            while count < _FRAMES_A_TURN:
-                frame, now_s = os.read(self._taps[side], MAX_FRAME_BYTES), time.monotonic()
-                count += 1
-                if not is_probe(frame) and (leaving := self._proxy.leave(frame, side, now_s)):
-                    self._send_on(*leaving, now_s)
-        return count > 0
+    def _wait_for_queues(self, watch: select.epoll, instance: Instance) -> int:
+        """Send what is due, and wait until more is or a frame comes. Returns the timeout for the poll that follows."""
+        due_s = min(queue.release(time.monotonic()) or inf for queue in (instance, self._pacer))
+        self._may_wait = due_s < inf
+        if not self._may_wait:
+            return -1
+        # Unlike epoll, select takes its timeout in microseconds.
+        select.select([watch], [], [], min(max(due_s - time.monotonic(), 0.0), 3600.0))
+        return 0
 
-    def _send_on(self, frame: bytes, is_made: bool, now_s: float) -> None:
-        if is_made:
-            self._pacer.take(frame, now_s)
-            self._due_s = self._pacer.release(now_s)
-            return
+    def _read(self, side: int) -> bool | None:
+        """Send on one frame of the program's. Returns whether it is one that it passed on, or None if it had none."""
         try:
-            self._send(frame)
+            frame = os.read(self._taps[side], MAX_FRAME_BYTES)
+        except BlockingIOError:
+            return None
+        now_s = time.monotonic()
+        if (not self._is_router and is_probe(frame)) or not (leaving := self._proxy.leave(frame, side, now_s)):
+            return False
+        tagged, is_made = leaving
+        if is_made:
+            self._may_wait |= self._pacer.take(tagged, now_s)
+            return False
+        try:
+            self._send(tagged)
         except OSError:
             self._send_drops += 1
+        return True

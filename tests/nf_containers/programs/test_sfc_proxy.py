@@ -7,8 +7,9 @@ import dpkt
 import pytest
 from dpkt.tcp import TH_ACK, TH_FIN, TH_SYN
 
+from nf_containers.programs.legs import LEFT, RIGHT
 from nf_containers.programs.manifest import Manifest
-from nf_containers.programs.sfc_proxy import LEFT, RIGHT, ROUTER_ADDRESS, SfcProxy
+from nf_containers.programs.sfc_proxy import ROUTER_ADDRESS, SfcProxy
 from tests.nf_containers.frames import CLIENT, SERVER, checked, fragments, source, tcp, udp, wrap
 
 OWN = str(ROUTER_ADDRESS)
@@ -52,11 +53,12 @@ def test_each_packet_gets_its_own_tag_back_while_a_flow_changes_its_route():
     assert [bench.leave(frame, RIGHT) for frame in inside] == [old, new, again]
 
 
-def test_tickets_are_used_again_without_mixing_flows():
+def test_tickets_are_used_again_without_mixing_flows(monkeypatch):
+    monkeypatch.setattr("nf_containers.programs.tickets._NUMBERS", 8)
     bench = Bench()
     frame = udp(flow=1)
     bench.enter(frame)
-    for generation in range(1 << 16):
+    for generation in range(20):
         bench.enter(generation.to_bytes(6) + frame[6:11] + b"\x02" + frame[12:])
     assert bench.leave(bench.enter(frame), RIGHT) == frame
 
@@ -124,3 +126,21 @@ def test_a_connection_in_use_outlives_the_idle_timeout_and_a_flood_of_others():
         bench.enter(udp(client_port=port))
         assert bench.make(tcp(reply=True, client_port=1001), LEFT) == tcp(reply=True, flow=1, client_port=1001)
     assert bench.proxy.kept() == {(1, 0): 0, (7, 0): 100}
+
+
+def test_a_stream_follows_changes_at_once():
+    bench = Bench()
+    bench.accept(1, 1001)
+    data, acknowledgement = tcp(b"data", reply=True, client_port=1001), tcp(flow=1, client_port=1001)
+    assert bench.make(data, LEFT)[:6] == acknowledgement[:6]
+    bench.enter(bytes(6) + acknowledgement[6:])
+    assert bench.make(data, LEFT)[:6] == bytes(6)
+    bench.proxy.forget(1)
+    assert bench.make(data, LEFT) is None
+
+
+def test_a_nat_keeps_a_silent_connection():
+    bench = Bench(rewrites_source=True)
+    bench.leave(bench.enter(tcp())[:12] + tcp(client=OWN)[12:], RIGHT)
+    bench.now_s += 86400
+    assert bench.enter(tcp(b"news", reply=True, client="100.64.0.7"))[12:] == tcp(b"news", reply=True, client=OWN)[12:]
