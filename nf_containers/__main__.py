@@ -8,18 +8,19 @@ import signal
 import socket
 import sys
 from _thread import start_new_thread
-from functools import partial
+from functools import cache, partial
 
 from nf_containers.runtime.catalogue import load
 from nf_containers.runtime.control import answer_until_closed
-from nf_containers.runtime.function import ProgramFunction, Send
+from nf_containers.runtime.function import NetworkFunction, ProgramFunction, Send
 from nf_containers.runtime.instance import Instance
 from nf_containers.runtime.log import Log
 from nf_containers.runtime.port import Port
 from nf_containers.runtime.state_store import check_folder
 
 
-def _options() -> argparse.Namespace:
+@cache
+def make_parser() -> argparse.ArgumentParser:
     # Given a width, argparse does not import shutil and its compression libraries.
     formatter = partial(argparse.HelpFormatter, width=100)
     parser = argparse.ArgumentParser(prog="python -m nf_containers", description=__doc__, formatter_class=formatter)
@@ -33,6 +34,11 @@ def _options() -> argparse.Namespace:
     parser.add_argument("--control-fd", type=int, metavar="FD", help="a stream socket; the instance ends with it")
     parser.add_argument("--state", metavar="FOLDER", help="where instances keep and share their flows' state")
     parser.add_argument("--dilation", type=float, default=1.0, help="how many times more slowly state ages")
+    return parser
+
+
+def _options() -> argparse.Namespace:
+    parser = make_parser()
     options = parser.parse_args()
     if not 0 < options.dilation < math.inf:
         parser.error(f"--dilation must be a finite number above 0, not {options.dilation}")
@@ -45,7 +51,7 @@ def _options() -> argparse.Namespace:
     return options
 
 
-def _start(options: argparse.Namespace) -> tuple[Port, Instance]:
+def _start(options: argparse.Namespace) -> tuple[Port, Instance, NetworkFunction]:
     function, limits = load(options.type, options.config)
     try:
         channel = None if options.control_fd is None else socket.socket(fileno=options.control_fd)
@@ -73,7 +79,7 @@ def _start(options: argparse.Namespace) -> tuple[Port, Instance]:
         instance.keep_state_in(options.state, options.type)
     if channel:
         start_new_thread(_obey, (channel, instance, port))
-    return port, instance
+    return port, instance, function
 
 
 def _obey(channel: socket.socket, instance: Instance, port: Port) -> None:
@@ -91,13 +97,13 @@ def main() -> int:
     signal.signal(signal.SIGXCPU, _leave_real_time)
     options = _options()
     try:
-        port, instance = _start(options)
+        port, instance, function = _start(options)
         gc.freeze()  # Later collections need not walk all that start-up made.
-        port.serve(instance)
+        port.serve(instance, function.pump if isinstance(function, ProgramFunction) else None)
     except ValueError as error:
         status, message = 2, str(error)
     except PermissionError:
-        status, message = 1, "a packet socket needs root or CAP_NET_RAW; run this with sudo"
+        status, message = 1, "a packet socket needs root or CAP_NET_RAW; run this as root"
     except OSError as error:
         status, message = 1, f"cannot use interface {options.interface}: {error}"
     print(f"{options.type}: {message}", file=sys.stderr)

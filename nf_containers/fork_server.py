@@ -1,4 +1,4 @@
-"""Starts NF instances by forking a process that has the runtime loaded, which is far quicker than starting Python.
+"""Starts NF instances from spare processes that have the runtime loaded, which is far quicker than starting Python.
 
 Usage: python -m nf_containers.fork_server SOCKET_FD PADDING
 
@@ -10,6 +10,7 @@ import ctypes
 import gc
 import json
 import os
+import select
 import signal
 import socket
 import sys
@@ -19,44 +20,77 @@ from contextlib import suppress
 from typing import Any, NoReturn
 
 from nf_containers.__main__ import main as run_instance
-from nf_containers.runtime.catalogue import load_built_in_functions
+from nf_containers.__main__ import make_parser
+from nf_containers.runtime.catalogue import load_built_in_functions, nf_names
+from nf_containers.runtime.function import NetworkFunction
+from nf_containers.runtime.instance import Instance
+from nf_containers.runtime.settings import Limits, Settings
 
+_SPARES = 6  # more than a chain of all five takes
+_REFILL_AFTER_MS = 50  # While some are left, the flow that took one has the processor first.
 _CLONE_NEWNET = 0x40000000
 _MAX_REQUEST_BYTES = 1 << 20
 _setns = ctypes.CDLL(None, use_errno=True).setns
 
 
 def serve(requests: socket.socket) -> None:
-    """Returns when the other end closes. The instances run on."""
+    """Keep up the number of spares, which take the requests. Returns when the other end closes."""
     load_built_in_functions()
+    _rehearse()
     gc.freeze()  # A collection in an instance would otherwise copy every page that it shares with us.
-    signal.signal(signal.SIGCHLD, _reap)
-    while (received := socket.recv_fds(requests, _MAX_REQUEST_BYTES, 3))[0]:
-        message, descriptors, _, _ = received
-        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGCHLD})  # Until we have the pidfd, the id must stay taken.
-        _reap()
-        if not (pid := os.fork()):
+    signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # The kernel reaps them.
+    watch = select.poll()
+    watch.register(requests, 0)
+    spares: set[int] = set()  # for each, a pipe that closes when it is taken or dies
+    while True:
+        while len(spares) < _SPARES:
+            ours, theirs = os.pipe()
+            if not os.fork():
+                for descriptor in ours, *spares:
+                    os.close(descriptor)
+                _wait_as_spare(requests, theirs)
+            os.close(theirs)
+            spares.add(ours)
+            watch.register(ours, 0)
+        timeout_ms = None
+        while spares and (events := watch.poll(timeout_ms)):
+            for descriptor, _ in events:
+                if descriptor not in spares:
+                    return
+                spares.remove(descriptor)
+                watch.unregister(descriptor)
+                os.close(descriptor)
+            timeout_ms = _REFILL_AFTER_MS
+
+
+def _rehearse() -> None:
+    """A forked process copies each page when it first touches it. That is most of a start, so a spare does it early."""
+    make_parser().parse_args(["nat", "--interface=none", "--number=1", "--rate-mbps=1", "--delay-ms=0"])
+    json.loads(json.dumps(dict(os.environ)))
+    with suppress(ValueError):  # A user's broken folder is for the instance to report.
+        nf_names()
+    Instance(NetworkFunction(Settings()), Limits(Settings()), 1, 0, len).stats()
+
+
+def _wait_as_spare(requests: socket.socket, while_spare: int) -> NoReturn:
+    try:
+        _rehearse()
+        message, descriptors, _, _ = socket.recv_fds(requests, _MAX_REQUEST_BYTES, 3)
+        if message:
+            os.setpgid(0, 0)
+            socket.send_fds(requests, [b"%d" % os.getpid()], [handle := os.pidfd_open(os.getpid())])
             requests.close()
+            os.close(handle)
+            os.close(while_spare)
             _become_instance(json.loads(message), *descriptors)
-        handle = os.pidfd_open(pid)
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGCHLD})
-        socket.send_fds(requests, [b"%d" % pid], [handle])
-        for descriptor in *descriptors, handle:
-            os.close(descriptor)
-
-
-def _reap(*_: object) -> None:
-    with suppress(ChildProcessError):
-        while os.waitpid(-1, os.WNOHANG)[0]:
-            pass
+    finally:
+        os._exit(0)
 
 
 def _become_instance(request: dict[str, Any], namespace: int, control: int, output: int) -> NoReturn:
     status = 1
     try:
         signal.signal(signal.SIGCHLD, signal.SIG_DFL)
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGCHLD})
-        os.setpgid(0, 0)
         os.dup2(output, 1)
         os.dup2(output, 2)
         if _setns(namespace, _CLONE_NEWNET):

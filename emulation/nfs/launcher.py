@@ -91,6 +91,8 @@ class Launcher:
 
     def close(self) -> None:
         self._requests.close()
+        if self._server.poll() is None:
+            os.killpg(self._server.pid, signal.SIGKILL)  # Its spares too. An instance has a group of its own.
         end_processes([self._server])
 
     def _start_server(self) -> None:

@@ -6,7 +6,7 @@ the flow's share of the rate. The flow whose virtual time is lowest goes next.
 """
 
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from heapq import heapify, heappop, heappush, heapreplace
 
 from nf_containers.runtime.function import Verdict
@@ -48,6 +48,11 @@ class FairQueue:
         for flow, lane in self._lanes.copy().items():
             lane.weight = weights.get(flow, lane.weight)
 
+    def can_extend(self, flow: int, size: int) -> bool:
+        """Whether the flow has frames waiting and there is room, so that `put` needs no other call before it."""
+        lane = self._lanes.get(flow)
+        return lane is not None and lane.bytes > 0 and size <= self._room_bytes
+
     def serves_at_once(self, flow: int, size: int, now_s: float) -> bool:
         """Whether a frame need not wait. If so, it has been charged for."""
         cost_s = size * self.s_per_byte
@@ -62,7 +67,7 @@ class FairQueue:
             lane = self._lanes.get(flow) or self._new_lane(flow)
             if lane.frames or full_s - now_s > 2 * self.burst_s:
                 return False
-            share_s = self._at_share_s(lane, cost_s)
+            share_s = cost_s * max((self._booking[1] + self._unbooked_weight) / lane.weight, 1.0)
             if lane.virtual_s - self._virtual_s > max(_JITTER_S, 2 * share_s):
                 return False
             lane.virtual_s = max(lane.virtual_s, self._virtual_s) + share_s
@@ -87,7 +92,9 @@ class FairQueue:
                     return False
             dropped_size, _, _, record = longest.frames.pop()
             record.queue_drops += 1
-            self._vacate(longest, dropped_size)
+            longest.bytes -= dropped_size
+            self._room_bytes += dropped_size
+            self.waiting -= 1
             if not longest.frames:
                 self._turns = [turn for turn in self._turns if turn[2] is not longest]
                 heapify(self._turns)
@@ -111,24 +118,37 @@ class FairQueue:
         slack_s = self.burst_s - self._turns[0][2].frames[0][0] * self.s_per_byte
         return self.full_s - slack_s if slack_s > 0 else self.full_s
 
-    def served_by(self, now_s: float) -> Iterator[tuple[float, Verdict]]:
+    def served_by(self, now_s: float) -> list[tuple[float, Verdict]]:
         """Take out the frames that are due, each with the time at which it was. A late call loses no capacity."""
-        while self.waiting and (due_s := self.due_s()) <= now_s:
-            virtual_s, flow, lane = self._turns[0]
-            size, arrived_s, verdict, _ = lane.frames.popleft()
+        served: list[tuple[float, Verdict]] = []
+        turns, full_s, virtual_s = self._turns, self.full_s, 0.0
+        total_weight = self._booking[1] + self._unbooked_weight
+        while turns:
+            _, flow, lane = turns[0]
+            size, arrived_s, verdict, _ = lane.frames[0]
             cost_s = size * self.s_per_byte
-            self.full_s = max(self.full_s, arrived_s) + cost_s
-            self._virtual_s = max(self._virtual_s, virtual_s)
-            lane.virtual_s = virtual_s + self._at_share_s(lane, cost_s)
-            self._vacate(lane, size)
+            slack_s = self.burst_s - cost_s
+            due_s = full_s - slack_s if slack_s > 0 else full_s
+            if due_s > now_s:
+                break
+            served.append((due_s if due_s > arrived_s else arrived_s, verdict))
+            full_s = (full_s if full_s > arrived_s else arrived_s) + cost_s
+            virtual_s = lane.virtual_s
+            lane.virtual_s += cost_s * total_weight / lane.weight if total_weight > lane.weight else cost_s
+            lane.frames.popleft()
+            lane.bytes -= size
+            self._room_bytes += size
             if lane.frames:
-                heapreplace(self._turns, (lane.virtual_s, flow, lane))
+                heapreplace(turns, (lane.virtual_s, flow, lane))
             else:
-                heappop(self._turns)
-            if not self.waiting:
-                self._lanes.clear()
-                self._virtual_s = self._unbooked_weight = 0.0
-            yield max(due_s, arrived_s), verdict
+                heappop(turns)
+        self.full_s = full_s
+        self.waiting -= len(served)
+        self._virtual_s, self._updated_s = max(self._virtual_s + now_s - self._updated_s, virtual_s), now_s
+        if not turns:
+            self._lanes.clear()
+            self._virtual_s = self._unbooked_weight = 0.0
+        return served
 
     def _new_lane(self, flow: int) -> _Lane:
         weights, _, average = self._booking
@@ -136,11 +156,3 @@ class FairQueue:
             self._unbooked_weight += average
         lane = self._lanes[flow] = _Lane(weights.get(flow, average))
         return lane
-
-    def _at_share_s(self, lane: _Lane, cost_s: float) -> float:
-        return cost_s * max((self._booking[1] + self._unbooked_weight) / lane.weight, 1.0)
-
-    def _vacate(self, lane: _Lane, size: int) -> None:
-        lane.bytes -= size
-        self._room_bytes += size
-        self.waiting -= 1

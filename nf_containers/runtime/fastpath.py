@@ -20,7 +20,7 @@ _LEAD_BYTES = 16
 
 # Offsets in a frame with no IP options. The ends are both addresses and both ports.
 PROTOCOL_AT, _IP_CHECKSUM_AT, _ENDS_AT, _PORTS_AT, _ENDS_END = 23, 24, 26, 34, 38
-_UDP_CHECKSUM_AT, UDP_PAYLOAD_AT, _TCP_CHECKSUM_AT, _TCP_OPTIONS_AT = 40, 42, 50, 54
+_UDP_CHECKSUM_AT, UDP_PAYLOAD_AT, _TCP_WORDS_AT, _TCP_CHECKSUM_AT, _TCP_OPTIONS_AT = 40, 42, 46, 50, 54
 
 Key = tuple[int | bytes, ...]
 # The tag and the headers, less the IP identifier and the checksums, which vary.
@@ -90,13 +90,13 @@ class _Datagrams(Stream):
 
 
 class _Segments(Stream):
-    """A string can span segments only if the first ends with its beginning. The function sees such a segment and the
-    next, so what passes here needs no state, and none is lost if the flow moves or the process dies.
+    """A string can span segments only if the first ends with its beginning. The function sees such a segment, so what
+    passes here needs no state, and none is lost if the flow moves or the process dies.
     """
 
     __slots__ = (
         "any_case_starts", "bytes_left", "exact_starts", "in_order", "last", "next_seq", "opposite", "reported",
-        "skipped_bytes",
+        "shortcut", "skipped_bytes", "tail",
     )  # fmt: skip
 
     def __init__(self, packet: Packet, passed: bytes, record: Record, now_s: float) -> None:
@@ -108,14 +108,17 @@ class _Segments(Stream):
 
     def follow(self, shortcut: Shortcut) -> None:
         super().follow(shortcut)
+        self.shortcut, self.tail = shortcut, b""
         self.exact, self.exact_starts = _leads_and_starts(self.exact)
         self.any_case, self.any_case_starts = _leads_and_starts(self.any_case)
         self.bytes_left = inf if shortcut.up_to_bytes is None else shortcut.up_to_bytes
         if self.exact or self.any_case or self.unless or shortcut.up_to_bytes is not None:
             self.in_order = True
-            payload = Packet(self.last).payload
-            if len(payload) < shortcut.longest_text_bytes or not self._holds_no_text(payload):
+            payload = self.last[_PORTS_AT + (self.last[_TCP_WORDS_AT] >> 4) * 4 :]
+            # A string may be under way here, or have begun in an earlier segment that is still to come.
+            if len(payload) < shortcut.longest_text_bytes or self._holds_text(payload):
                 self.bytes_left = 0
+            self.tail = payload[-_LEAD_BYTES:]
 
     def repeat(self, frame: bytes, size: int, now_s: float) -> bytes | None:
         if size < _TCP_OPTIONS_AT or now_s > self.expires_s:
@@ -131,8 +134,13 @@ class _Segments(Stream):
                 payload = frame[payload_at:]
                 if length > self.bytes_left or (self.unless and self.unless(payload)):
                     return None
-                if (self.exact or self.any_case) and not self._holds_no_text(payload):
-                    return None
+                if self.exact or self.any_case:
+                    payload = self.tail + payload
+                    if payload.endswith(self.exact_starts) or self._holds_text(payload):
+                        return None
+                    if payload[-_LEAD_BYTES:].lower().endswith(self.any_case_starts):
+                        return None
+                    self.tail = b""
                 self.next_seq = (seq + length) & 0xFFFFFFFF
                 self.bytes_left -= length
                 self.skipped_bytes += length
@@ -147,18 +155,16 @@ class _Segments(Stream):
         middle = _TCP_REWRITE.pack((ip_sum + ip_change) % 0xFFFF, ends, kept, (tcp_sum + tcp_change) % 0xFFFF)
         return frame[:_IP_CHECKSUM_AT] + middle + frame[_TCP_CHECKSUM_AT + 2 :]
 
-    def _holds_no_text(self, payload: bytes) -> bool:
-        if payload.endswith(self.exact_starts):
-            return False
+    def _holds_text(self, payload: bytes) -> bool:
         for text in self.exact:
             if text in payload:
-                return False
+                return True
         if self.any_case:
             payload = payload.lower()
             for text in self.any_case:
                 if text in payload:
-                    return False
-        return not payload.endswith(self.any_case_starts)
+                    return True
+        return False
 
 
 @lru_cache(maxsize=64)
@@ -203,10 +209,10 @@ class FastPath:
         if opposite and isinstance(stream := self.streams.get(opposite), _Segments):
             is_open = not packet.flags & (SYN | FIN | RST)
             shortcut = self._function.tcp_shortcut(Packet(stream.last, packet.time_s)) if is_open else None
-            if shortcut and shortcut.label == stream.label:
-                stream.follow(shortcut)
-            else:
+            if not shortcut or shortcut.label != stream.label:
                 self._drop(opposite)
+            elif shortcut is not stream.shortcut or shortcut.up_to_bytes is not None:
+                stream.follow(shortcut)
         if not isinstance(verdict, bytes) or not _can_repeat(packet, verdict):
             return
         if packet.protocol == UDP and (shortcut := self._function.shortcut(packet)):

@@ -107,6 +107,8 @@ class ProgramFunction(NetworkFunction):
     # Both are set before `start`.
     rate_mbps: float
     limits: Limits
+    # A subclass may define a method that takes the place of `port.pump`, to wait for what the program sends as well.
+    pump: Any = None
 
     @classmethod
     def read_config(cls, path: str | os.PathLike[str] | None) -> Settings:

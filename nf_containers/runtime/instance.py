@@ -75,24 +75,34 @@ class Instance:
         for queue in self._queues:
             queue.burst_s = self._burst_bytes * queue.s_per_byte if allowed else 0.0
 
+    def absorbs_pause(self, pause_s: float) -> bool:
+        """Whether the burst allowance lets through at once what piles up in such a pause."""
+        return self._queues[0].burst_s >= pause_s
+
     def take(self, frame: bytes, now_s: float) -> bool:
         """Send, keep or drop one frame. If it says True, the frame may have been kept: call `release` next."""
         size = len(frame)
         stream = None
         if size >= UDP_PAYLOAD_AT:
             stream = self._find_stream(segment_key(frame) if frame[PROTOCOL_AT] == TCP else datagram_key(frame))
-        if stream is not None and not self._delay_s:
+        if stream is not None:
             # Most frames end here, so this repeats the first case of `serves_at_once` to save the calls.
             queue = self._queues[frame[STAGE_AT] & 1]
-            full_s = (queue.full_s if queue.full_s > now_s else now_s) + size * queue.s_per_byte
-            if full_s - now_s <= queue.burst_s and not queue.waiting:
+            if not queue.waiting:
+                full_s = (queue.full_s if queue.full_s > now_s else now_s) + size * queue.s_per_byte
+                if full_s - now_s <= queue.burst_s and not self._delay_s:
+                    if passed := stream.repeat(frame, size, now_s):
+                        queue.full_s = full_s
+                        try:
+                            self._send(passed)
+                        except OSError:
+                            self._counters["send_drops"] += 1
+                        return False
+                    stream = None
+            elif queue.can_extend(flow := frame[10] << 8 | frame[11], size):
                 if passed := stream.repeat(frame, size, now_s):
-                    queue.full_s = full_s
-                    try:
-                        self._send(passed)
-                    except OSError:
-                        self._counters["send_drops"] += 1
-                    return False
+                    queue.put(flow, size, passed, stream.record, now_s)
+                    return True
                 stream = None
         if size < IP_AT:
             self._counters.update(packets=1, bytes=size, malformed=1, verdict_drops=1)
@@ -120,7 +130,10 @@ class Instance:
         for queue, delayed in zip(self._queues, self._delayed, strict=True):
             if queue.waiting:
                 for served_s, verdict in queue.served_by(now_s):
-                    delayed.append((served_s + self._delay_s, verdict))
+                    if self._delay_s:
+                        delayed.append((served_s + self._delay_s, verdict))
+                    else:
+                        self._pass_on(verdict)
                 if queue.waiting and (next_s is None or queue.due_s() < next_s):
                     next_s = queue.due_s()
             while delayed and delayed[0][0] <= now_s:

@@ -5,11 +5,13 @@ import socket
 import struct
 import time
 from array import array
+from collections.abc import Callable
 from contextlib import suppress
 from select import select
 from typing import NoReturn
 
-from nf_containers.packets.packet import TAG_PREFIX
+from nf_containers.packets.packet import TAG_PREFIX, TCP
+from nf_containers.runtime.fastpath import PROTOCOL_AT
 from nf_containers.runtime.instance import Instance
 
 # From Linux's headers. Python's socket module does not name them.
@@ -20,6 +22,12 @@ _LOAD_BYTE, _LOAD_HALFWORD, _JUMP_IF_EQUAL, _RETURN = 0x30, 0x28, 0x15, 0x06
 
 MAX_FRAME_BYTES = 65535 + 14
 _RECEIVE_BUFFER_BYTES = 2 << 20
+_DONT_WAIT = int(socket.MSG_DONTWAIT)
+
+# Batches add delay, which matters less to a busy TCP connection than to datagrams.
+_BUSY_SEGMENTS_PER_S, _BUSY_FRAMES_PER_S = 2000, 10_000
+_NAP_S, _BATCH_FRAMES = 0.001, 32
+_FRAMES_TO_TIME, _NAPS_TO_TIME = 128, 16
 
 
 class Port:
@@ -44,13 +52,13 @@ class Port:
         self._drops += since_last_call
         return self._drops
 
-    def serve(self, instance: Instance) -> NoReturn:
+    def serve(self, instance: Instance, own_pump: Callable[[socket.socket, Instance], NoReturn] | None = None) -> NoReturn:
         """Feed the instance for ever. Raises OSError if the interface is removed."""
         with suppress(OSError), open("/proc/self/timerslack_ns", "w") as slack:
             slack.write("1000")  # By default, Linux lets a timer run 50 us late.
         while True:
             try:
-                pump(self._socket, instance)
+                (own_pump or pump)(self._socket, instance)
             except OSError as error:
                 if error.errno != errno.ENETDOWN:
                     raise
@@ -76,11 +84,35 @@ class Port:
 def pump(source: socket.socket, instance: Instance) -> NoReturn:
     """While nothing waits, a packet costs two system calls, a blocking receive and a send, and no timer runs."""
     receive, take, clock = source.recv, instance.take, time.monotonic
+    due_s = instance.release(clock())
     while True:
-        due_s = instance.release(clock())
-        if due_s is None:
-            while not take(receive(MAX_FRAME_BYTES), clock()):
-                pass
-        # Unlike poll and epoll, select takes its timeout in microseconds.
-        elif select((source,), (), (), min(max(due_s - clock(), 0.0), 3600.0))[0]:
-            take(receive(MAX_FRAME_BYTES), clock())
+        started_s = clock()
+        for _ in range(_FRAMES_TO_TIME):
+            # Unlike poll and epoll, select takes its timeout in microseconds.
+            while due_s is not None and not select((source,), (), (), min(max(due_s - clock(), 0.0), 3600.0))[0]:
+                due_s = instance.release(clock())
+            if take(frame := receive(MAX_FRAME_BYTES), clock()) or due_s is not None:
+                due_s = instance.release(clock())
+        busy_per_s = _BUSY_SEGMENTS_PER_S if TCP in frame[PROTOCOL_AT : PROTOCOL_AT + 1] else _BUSY_FRAMES_PER_S
+        if clock() - started_s < _FRAMES_TO_TIME / busy_per_s and instance.absorbs_pause(_NAP_S):
+            _pump_in_batches(source, instance, busy_per_s / 2)
+            due_s = instance.release(clock())
+
+
+def _pump_in_batches(source: socket.socket, instance: Instance, least_per_s: float) -> None:
+    """Waking for a frame costs several times what handling it does. So a busy instance naps between batches."""
+    receive, take, clock = source.recv, instance.take, time.monotonic
+    while True:
+        frames, started_s = 0, clock()
+        for _ in range(_NAPS_TO_TIME):
+            try:
+                for _ in range(_BATCH_FRAMES):
+                    take(receive(MAX_FRAME_BYTES, _DONT_WAIT), clock())
+                    frames += 1
+            except BlockingIOError:
+                instance.release(clock())
+                time.sleep(_NAP_S)
+            else:
+                instance.release(clock())
+        if frames < (clock() - started_s) * least_per_s:
+            return

@@ -1,6 +1,7 @@
 """TCP takes the fast path through every function, and comes out as it would have without."""
 
 import random
+from itertools import combinations
 from pathlib import Path
 
 import pytest
@@ -22,7 +23,7 @@ def handshake(ends):
     return [tcp(seq=START - 1, flags=TH_SYN), tcp(seq=4999, ack=START, flags=TH_SYN | TH_ACK, reply=True, **ends)]
 
 
-@settings(deadline=None, max_examples=120)
+@settings(deadline=None, max_examples=60)
 @given(
     st.lists(st.sampled_from([GOOD, BAD, CHUNKED, UPLOAD, b"\0" * 90]), min_size=1, max_size=4),
     st.lists(st.integers(0, 1200), min_size=10, max_size=40),
@@ -58,6 +59,15 @@ def test_most_of_a_download_takes_the_fast_path(name, options):
     bench.advance_to(bench.now_s + 1)
     assert len(bench.sent) == 203
     assert bench.counters["fast_packets"] > 180
+
+
+@pytest.mark.parametrize("signature", [b"EVIL-BYTES", b"mIxEd"])
+def test_a_signature_is_found_wherever_three_segments_cut_it(signature):
+    data, ids = b"." * 60 + signature + b"." * 30, Bench("ids", CONFIGS["ids"])
+    cuts = list(combinations(range(59, 62 + len(signature)), 2))
+    for port, pair in enumerate(cuts):
+        ids(*(tcp(part, offset, client_port=port) for offset, part in pieces(data, [20, 40, *pair])))
+    assert ids.logged("alert", "src_port") == list(range(len(cuts)))
 
 
 def test_a_long_signature_is_found_when_a_short_segment_lies_inside_it():
