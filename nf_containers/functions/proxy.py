@@ -23,7 +23,7 @@ class Connection:
         self.syn_seq = syn_seq
         self.requests = RequestStream(start)
         self.highest = self.acknowledged = start
-        # Bytes that we have acknowledged in the server's name. The client will not send them again, so we must.
+        # Bytes that we have kept back. Once we acknowledge them, the client will not send them again, so we must.
         self.owed_from, self.owed, self.owed_sent = start, b"", False
         self.server_seq: int | None = None
         self.server_window = 1024
@@ -81,13 +81,15 @@ class Proxy(NetworkFunction):
         return Shortcut()
 
     def tcp_shortcut(self, packet: Packet) -> Shortcut | None:
-        """Replies may pass unseen. So may what the client sends, up to where a request could begin."""
+        """Most replies may pass unseen. So may what the client sends, up to where a request could begin."""
         connection = self.connections.peek(packet.connection, packet.time_s)
         if connection is None or connection.response is not None:
             return None
-        if packet.is_reply:
-            return Shortcut()
         requests = connection.requests
+        if packet.is_reply:
+            # Holding back the next head needs the acknowledgement of this request, so that must reach the table.
+            ends_request = requests.in_step and connection.acknowledged < connection.highest == requests.position
+            return None if self.denied_hosts and ends_request else Shortcut()
         if connection.owed or requests.unfinished_head:
             return Shortcut(up_to_bytes=0)
         if requests.in_step:
@@ -178,10 +180,16 @@ def pass_cleared(connection: Connection, packet: Packet, start: int, held: bytes
         frames.append(packet.frame)
     elif start < cleared or packet.flags & SYN:
         frames.append(onward(packet, packet.flags, packet.seq, data[: max(cleared - start, 0)]))
-    if held and connection.acknowledged >= cleared and not packet.flags & SYN:
-        # A client may wait for this before it sends the rest. It covers all earlier bytes, hence the condition.
-        connection.owed_from, connection.owed, connection.owed_sent = cleared, held, False
-        frames.append(answer(packet, ACK, packet.ack, cleared + len(held), connection.server_window))
+    if held and not packet.flags & SYN:
+        is_acknowledged = connection.acknowledged >= cleared
+        if is_acknowledged or not connection.owed or connection.owed_from == cleared:
+            connection.owed_from, connection.owed, connection.owed_sent = cleared, held, False
+        if is_acknowledged:
+            # A client may wait for this before it sends the rest. It covers all earlier bytes, hence the condition.
+            frames.append(answer(packet, ACK, packet.ack, cleared + len(held), connection.server_window))
+        elif repeated:
+            # Another instance may have let the server's acknowledgement by. A keep-alive makes the server repeat it.
+            frames.append(onward(packet, ACK, connection.acknowledged - 1))
     return frames
 
 

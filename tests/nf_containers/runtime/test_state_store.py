@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from nf_containers.runtime.journal import Journal
 from nf_containers.runtime.state_store import check_folder
 from tests.nf_containers.bench import Bench
-from tests.nf_containers.frames import fragments, pieces, source, tcp, udp
+from tests.nf_containers.frames import checked, fragments, pieces, source, tcp, udp
 from tests.nf_containers.functions.test_ids import SIGNATURES
-from tests.nf_containers.functions.test_proxy import BAD, DENY, GOOD, POST, Conversation
+from tests.nf_containers.functions.test_proxy import BAD, DENY, GOOD, POST, START, Conversation
 
 COUNTING = """
 from nf_containers import NetworkFunction
@@ -83,9 +83,23 @@ def test_a_half_read_request_is_judged_whichever_instance_sees_each_part(tmp_pat
     talk.proxy = Several("proxy", DENY, tmp_path_factory.mktemp("state"), turns)
     for request in GOOD, POST:
         talk.send(request, cuts)
+        talk.deliver(talk.proxy(tcp(request, START + talk.sent - len(request), talk.server_seq)))  # as TCP may
         talk.respond()
     talk.send(BAD, [10, 25])
     assert (talk.at_server, talk.response[:12]) == (GOOD + POST, b"HTTP/1.1 403")
+
+
+def test_a_client_that_waits_in_mid_head_is_not_left_hanging_by_an_acknowledgement_that_took_the_fast_path(tmp_path):
+    talk = Conversation(handshake=False)
+    talk.proxy = Bench("proxy", DENY, state=tmp_path)
+    talk.send(POST, [len(POST) - 20, len(POST) - 10])
+    talk.respond()
+    talk.proxy = Bench("proxy", DENY, state=tmp_path)
+    part = tcp(GOOD[:20], START + len(POST), talk.server_seq)
+    (keep_alive,) = talk.proxy(part, part)
+    talk.deliver([keep_alive])
+    (acknowledgement,) = talk.proxy(part)
+    assert checked(acknowledgement).data.ack == (START + len(POST) + 20) % 2**32
 
 
 def test_replies_pass_a_firewall_and_a_nat_that_never_saw_the_client(tmp_path):
