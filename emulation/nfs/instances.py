@@ -110,6 +110,16 @@ class Instances:
             for log in self.log_directory.iterdir():
                 log.unlink()
 
+    def forget_removed_flows(self) -> set[int]:
+        """Delete their NF state, and return their numbers. A flow with no instance may only be awaiting a repair."""
+        booked = {int(number) for entry in self._wanted.values() for number in entry.get("flows", ())}
+        if removed := self._state.flows() - booked:
+            removed -= {flow["number"] for flow in self._client.flows()["flows"]}
+            with self._lock:
+                if not self._closing.is_set():
+                    self._state.forget(removed)
+        return removed
+
     def _follow(self) -> None:
         revision = None
         while not self._closing.is_set():
@@ -202,15 +212,9 @@ class Instances:
         return status
 
     def _sweep(self) -> None:
-        """Delete the state of removed flows. One that has no instance may only be waiting for a repair."""
         while not self._closing.wait(_SWEEP_INTERVAL_S):
             with suppress(ClusprError, OSError):
-                booked = {int(number) for entry in self._wanted.values() for number in entry.get("flows", ())}
-                if unbooked := self._state.flows() - booked:
-                    removed = unbooked - {flow["number"] for flow in self._client.flows()["flows"]}
-                    with self._lock:
-                        if not self._closing.is_set():
-                            self._state.forget(removed)
+                self.forget_removed_flows()
 
 
 def _failed(reason: str) -> dict[str, Any]:

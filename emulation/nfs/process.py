@@ -1,6 +1,7 @@
 """One NF instance's process, and the conversation with it over a private socket."""
 
 import json
+import os
 import queue
 import socket
 import subprocess
@@ -43,6 +44,7 @@ class NFProcess:
         self._errors, self._on_change = errors, on_change
         self._answers: queue.SimpleQueue[None] = queue.SimpleQueue()
         self._checks_left = _CHECKS_TO_START
+        self._may_be_real_time = False
         self._booking: dict[str, object] = {}
         self._unsent, self._sending = b"", threading.Lock()
         self._control, theirs = socket.socketpair()
@@ -116,9 +118,16 @@ class NFProcess:
             self._answers.put(None)
         elif message["event"] == "ready":
             prioritise_nf(self.process.pid)
+            self._may_be_real_time = self._is_real_time()
             self.state = "ready"
             self._on_change()
         elif message.pop("event") == "pong":
+            # It left real time for running too long. As it answers, it was only busy and is not stuck.
+            if self._may_be_real_time and not self._is_real_time():
+                prioritise_nf(self.process.pid)
             is_news, self.troubles = message.keys() != self.troubles.keys(), message
             if is_news:
                 self._on_change()
+
+    def _is_real_time(self) -> bool:
+        return os.sched_getparam(self.process.pid).sched_priority > 0

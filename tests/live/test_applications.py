@@ -1,6 +1,12 @@
 """Real TCP and ICMP through chains of real NFs, and back."""
 
+import hashlib
+import os
 import re
+import shutil
+import threading
+from pathlib import Path
+from subprocess import DEVNULL
 
 import pytest
 
@@ -32,6 +38,44 @@ class Page(BaseHTTPRequestHandler):
 server = HTTPServer(("", 80), Page)
 print("listening")
 server.serve_forever()
+"""
+
+ENDLESS_SERVER = """
+import hashlib, os, socket
+listener = socket.create_server(("", 80))
+print("listening")
+connection, _ = listener.accept()
+connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 20_000)
+connection.recv(1000)
+connection.sendall(b"HTTP/1.0 200 OK\\r\\n\\r\\n")
+digest = hashlib.sha256()
+while not os.path.exists(ENOUGH):
+    digest.update(data := os.urandom(10_000))
+    connection.sendall(data)
+print(digest.hexdigest())
+"""
+
+SINK = """
+import signal, socket
+end = socket.socket(type=socket.SOCK_DGRAM)
+end.bind(("", 5001))
+print("listening")
+signal.pause()
+"""
+
+ECHO_SERVER = """
+import socket
+end = socket.socket(type=socket.SOCK_DGRAM)
+end.bind(("", 7000))
+print("listening")
+end.sendto(*end.recvfrom(9000))
+"""
+
+NARROW_LINK = """link add narrow mtu 1280 type veth peer name narrow-end
+link set narrow up
+link set narrow-end up
+route add {beyond} dev narrow table 77
+rule add priority 1 to {beyond} lookup 77
 """
 
 
@@ -103,3 +147,97 @@ def test_replies_return_through_two_nats_and_a_firewall_in_reverse(testbed):
     output = testbed.datapath.hosts["west"].namespace.run(["ping", "-n", "-c3", "-i0.2", "-W10", EAST])
     assert float(re.search(r"= ([\d.]+)/", output)[1]) >= 2 * flow["delay_ms"]
     assert [(record["forward"], record["reply"]) for record in records(testbed, "app").values()] == [(3, 3)] * 3
+
+
+def test_a_download_finishes_whole_across_a_kill_of_each_type(testbed, tmp_path):
+    # The client says nothing but acknowledgements, so only what the NFs remember lets the server's data in.
+    add_flow(testbed, ["firewall", "nat", "dpi", "ids", "proxy"], protocol="tcp", dst_port=80)
+    file, enough = tmp_path / "download", tmp_path / "enough"
+    file.touch()
+
+    def await_more():
+        size = file.stat().st_size
+        eventually(lambda: file.stat().st_size > size + 100_000)
+
+    with serving(testbed, "east", ENDLESS_SERVER.replace("ENOUGH", repr(str(enough)))) as server:
+        command = ["curl", "--silent", "--noproxy", "*", "--max-time", "90", "--output", file, f"http://{EAST}/"]
+        with testbed.datapath.hosts["west"].namespace.spawn(command) as curl:
+            for victim in testbed.instances.running():
+                await_more()
+                victim.nf.close()
+            await_more()
+            enough.touch()
+        assert curl.returncode == 0
+        assert hashlib.sha256(file.read_bytes()).hexdigest() == server.stdout.readline().strip()
+    counters = {each.instance.type: each.nf.stats["counters"] for each in testbed.instances.with_stats()}
+    assert len(testbed.instances.with_stats()) == 10
+    assert counters["firewall"]["unsolicited"] == counters["nat"]["mappings"] == 0 < counters["dpi"]["packets.http"]
+
+
+def test_a_flood_spares_its_neighbour_and_is_reported(testbed):
+    flows = [
+        {"id": name, "src": "west", "dst": "east", "chain": ["dpi"], "rate_mbps": 1, "match": {"protocol": protocol}}
+        for name, protocol in (("modest", "icmp"), ("flood", "udp"))
+    ]
+    modest, flood = testbed.client.add_flows(flows, wait_s=60)["flows"]
+    (shared,) = testbed.instances.running()
+    west = testbed.datapath.hosts["west"].namespace
+    with (
+        serving(testbed, "east", SINK),
+        west.spawn(["iperf", "-u", "-c", EAST, "-b20M", "-t60"], stdout=DEVNULL) as iperf,
+    ):
+        try:
+            (culprit,) = eventually(lambda: shared.nf.troubles.get("overload"))["culprits"]
+            output = west.run(["ping", "-nq", "-c50", "-i0.012", "-s1300", "-w30", EAST])
+        finally:
+            iperf.kill()
+    assert (culprit["flow"], culprit["offered_mbps"] > 5) == (flood["number"], True)
+    assert float(re.search(r"= ([\d.]+)/", output)[1]) < 2 * modest["delay_ms"] + 5
+    assert records(testbed, "flood")[0]["queue_drops"] > 0 == records(testbed, "modest")[0]["queue_drops"]
+
+
+@pytest.mark.skipif(not shutil.which("traceroute"), reason="needs traceroute: apt-get install traceroute")
+def test_fragments_and_icmp_errors_cross_a_firewall_and_a_nat(testbed):
+    west, east = (testbed.datapath.hosts[node].namespace for node in ("west", "east"))
+    add_flow(testbed, ["firewall", "nat"], protocol="udp", dst_port=7000)
+    code = f"""
+import socket
+end = socket.socket(type=socket.SOCK_DGRAM)
+end.settimeout(30)
+end.sendto(bytes(5000), ({EAST!r}, 7000))
+print(len(end.recv(9000)))
+"""
+    with serving(testbed, "east", ECHO_SERVER):
+        assert python_on(testbed, "west", code) == "5000\n"
+    assert f" 1  {EAST} " in west.run(["traceroute", "-n", "-U", "-p7000", "-q1", "-m1", "-w30", EAST])
+
+    # East becomes a router, with a narrow link to an address beyond it.
+    beyond = EAST[:-1] + "77"
+    testbed.client.remove_flows(["app"], wait_s=60)
+    add_flow(testbed, ["firewall", "nat"], protocol="icmp", dst_ip=EAST[:-1] + "0/24")
+    east.configure({"ipv4/ip_forward": 1})
+    east.run(["ip", "-batch", "-"], stdin=NARROW_LINK.format(beyond=beyond))
+    try:
+        assert f" 1  {EAST} " in west.run(["traceroute", "-n", "-I", "-q1", "-m1", "-w10", beyond])
+        output = west.run(["sh", "-c", f"ping -n -c1 -W10 -M do -s 1400 {beyond} || true"])
+        assert "Frag needed and DF set (mtu = 1280)" in output
+    finally:
+        east.configure({"ipv4/ip_forward": 0})
+        east.run(["ip", "-batch", "-"], stdin="rule delete priority 1\nlink delete narrow")
+
+
+def test_a_stopped_instance_leaves_nothing_behind(testbed):
+    def holdings():
+        threads = [thread for thread in threading.enumerate() if thread.name == "nf"]
+        handles = [path for path in Path("/proc/self/fd").iterdir() if "pidfd" in os.path.realpath(path)]
+        return len(threads), len(handles), list(testbed.directory.glob("nf-[0-9]*"))
+
+    before = holdings()
+    flow = add_flow(testbed, ["firewall", "nat"], protocol="icmp")
+    testbed.datapath.hosts["west"].namespace.run(["ping", "-n", "-c1", "-W10", EAST])
+    assert testbed.instances.forget_removed_flows() == set()
+    testbed.client.remove_flows(["app"])
+    eventually(lambda: holdings() == before)
+    assert testbed.instances.forget_removed_flows() == {flow["number"]}
+    assert testbed.instances.forget_removed_flows() == set()
+    assert [each.nf.stats["counters"]["packets"] for each in testbed.instances.with_stats()] == [2, 2]
