@@ -102,4 +102,4 @@ class Launcher:
             command = [sys.executable, "-P", "-m", "nf_containers.fork_server", str(theirs.fileno())]
             inherited = [theirs.fileno(), self._shared_fd]
             self._server = here.spawn([*command, _ROOM_FOR_ARGUMENTS], pass_fds=inherited, stdout=log, stderr=log)
-        favour(self._server.pid, niceness=-5)  # A new flow waits for it.
+        favour(self._server.pid, niceness=-15)  # A new flow waits for it.

@@ -52,7 +52,9 @@ class Port:
         self._drops += since_last_call
         return self._drops
 
-    def serve(self, instance: Instance, own_pump: Callable[[socket.socket, Instance], NoReturn] | None = None) -> NoReturn:
+    def serve(
+        self, instance: Instance, own_pump: Callable[[socket.socket, Instance], NoReturn] | None = None
+    ) -> NoReturn:
         """Feed the instance for ever. Raises OSError if the interface is removed."""
         with suppress(OSError), open("/proc/self/timerslack_ns", "w") as slack:
             slack.write("1000")  # By default, Linux lets a timer run 50 us late.
