@@ -74,7 +74,7 @@ class FlowReader:
                 return self._flows(requests, folder, by_line=True)
             raise FormatError(
                 "has no header such as src,dst,chain,rate_mbps, and is in no other known format of flows: a list in "
-                "JSON or YAML, a matrix with named rows and columns, SNDlib's or REPETITA's demands, or Bari et al.'s "
+                "JSON or YAML, a matrix with node names in its first row and column, SNDlib's or REPETITA's demands, or Bari et al.'s "
                 "requests. For a matrix without names, give --format matrix"
             )
 

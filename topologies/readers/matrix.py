@@ -21,12 +21,16 @@ _UNIT = re.compile(r"(?<![a-z])([kmgt]i?)?(bps|bits?/s(ec)?|b/s|bytes?(/s(ec)?)?
 
 
 class _Layout(NamedTuple):
-    """`columns` are the names in row number `header`, which is 0 where the file names no nodes."""
+    """`columns` are the names in row number `header`, which is 0 where the file names no nodes.
+
+    The last `remarks` of them are no nodes, and stand above text.
+    """
 
     delimiter: str
     header: int
     columns: list[str]
     rows_named: bool
+    remarks: int = 0
 
 
 def is_named_matrix(source: Source) -> bool:
@@ -100,10 +104,18 @@ def _named_layout(source: Source) -> _Layout | None:
                 continue
             below = [row for _, row in rows[index + 1 : index + 1 + min(len(columns), 8)]]
             named = {folded(row[0]) for row in below}.intersection(map(folded, columns))
-            words = sum(not _NUMBER.match(cell) for row in below for cell in row[1:50] if cell not in _NOTHING)
-            if len(named) >= max(2, len(below) - 1) and words <= 1:
-                return _Layout(delimiter, line, columns, True)
+            if len(named) < max(2, len(below) - 1):
+                continue
+            size = len(columns)
+            while folded(columns[size - 1]) not in named and any(_words(row[size : size + 1]) for row in below):
+                size -= 1
+            if sum(_words(row[1 : size + 1]) for row in below) <= 1:
+                return _Layout(delimiter, line, columns, True, len(columns) - size)
     return None
+
+
+def _words(cells: Sequence[str]) -> int:
+    return sum(cell not in _NOTHING and not _NUMBER.match(cell) for cell in cells)
 
 
 def _unnamed_layout(source: Source) -> _Layout:
@@ -124,9 +136,9 @@ def _filled_cells(source: Source, rows: Iterator[Row], layout: _Layout) -> Itera
     if len(waiting) < len(columns):
         twice = next(name for index, name in enumerate(columns) if folded(name) in map(folded, columns[:index]))
         raise FormatError(f"the column {shown(twice)} is there twice", line=layout.header)
-    has_total = layout.rows_named and folded(columns[-1]) in _TOTALS
-    if has_total:
-        source.pass_over("column", [waiting.pop(folded(columns[-1]))])
+    size = len(columns) - layout.remarks
+    size -= layout.rows_named and folded(columns[size - 1]) in _TOTALS
+    source.pass_over("column", [waiting.pop(folded(name)) for name in columns[size:]])
     zeros, filled = set(_NOTHING), 0
     for line, cells in rows:
         name, values = (cells[0], cells[1:]) if layout.rows_named else (next(iter(waiting), ""), cells)
@@ -135,14 +147,16 @@ def _filled_cells(source: Source, rows: Iterator[Row], layout: _Layout) -> Itera
             continue
         if (src := waiting.pop(folded(name), None)) is None:
             cause = (
-                f"the row {shown(name)} has no column of its name, or is there twice" if name else "one row too many"
+                f"the row {shown(name)} has no column of its name, or is there twice"
+                if name
+                else "a row too many, or one with no name"
             )
             raise FormatError(f"{cause}: a traffic matrix is square", line=line)
         if len(values) > len(columns):
             raise FormatError(f"has {len(values)} values for {len(columns)} columns", line=line)
-        if layout.delimiter == " " and len(values) < len(columns):
+        if layout.delimiter == " " and len(values) < size:
             raise FormatError(f"has {len(values)} values for {len(columns)} columns; write 0 for none", line=line)
-        for dst, text in zip(columns[: len(columns) - has_total], values, strict=False):
+        for dst, text in zip(columns[:size], values, strict=False):
             if text in zeros:
                 continue
             if is_number(text) and not _NOT_ZERO.match(text):

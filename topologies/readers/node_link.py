@@ -68,4 +68,4 @@ def _demands(by_source: dict[str, Any], source: Source) -> Demands:
                 Demand(node_name(src), node_name(dst), RATE_OR_ZERO.read(rate)) for dst, rate in amounts.items()
             ]
             limits.check_count(len(entries), limits.FLOWS, "flows")
-    return Demands(source, entries, unitless=True)
+    return Demands(source, sorted(entries), unitless=True)

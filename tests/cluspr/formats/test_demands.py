@@ -62,6 +62,7 @@ def test_faulty_demands_do_not_spoil_their_network(write, refusal):
             "Köln,5000,x,0\nBonn,0,0,x", "Bonn,0,0,x\nKöln,5000,x,0"
         ).replace("trier", "TRIER"),
         "Gbps,Köln,Bonn,Trier,Total\nKöln,0,0,0.005,0.005\nBonn,0,0,0,0\nTrier,0,250kbps,0,1\nTotal,0,1,1,2\n",
+        MATRIX.replace("Trier\n", "Trier,Notes\n").replace(",5", ",5,busy").replace("25,0", "25,0,quiet"),
         MATRIX.replace("Bonn,0,0,0", "Bonn,0.0e+00,9,0"),
     ],
 )
