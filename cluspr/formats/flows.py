@@ -74,8 +74,8 @@ class FlowReader:
                 return self._flows(requests, folder, by_line=True)
             raise FormatError(
                 "has no header such as src,dst,chain,rate_mbps, and is in no other known format of flows: a list in "
-                "JSON or YAML, a matrix with node names in its first row and column, SNDlib's or REPETITA's demands, or Bari et al.'s "
-                "requests. For a matrix without names, give --format matrix"
+                "JSON or YAML, a matrix with node names in its first row and column, SNDlib's or REPETITA's "
+                "demands, or Bari et al.'s requests. For a matrix without names, give --format matrix"
             )
 
     def generated(self, settings: Mapping[str, Any]) -> tuple[Flow, ...]:

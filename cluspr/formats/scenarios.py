@@ -154,7 +154,8 @@ class Loader:
         if series:
             flows = demands.as_flows(series, reader, {"seed": self.seed, **settings}, about)
         elif "generate" not in settings:
-            about.pass_over("setting for demands", sorted(settings.keys() & {"seed", "chain_length", "delay_factor"}))
+            for_demands = settings.keys() & {"seed", "chain_length", "delay_factor", "interval_s"}
+            about.pass_over("demand setting", sorted(for_demands))
         if "batch_s" in settings:
             flows = one_batch(flows, settings["batch_s"])
         total = settings.get("total_mbps")

@@ -106,7 +106,10 @@ class Record(Kind):
             for field in self.fields.values()
             for name in (field.name, field.stem)
         }
-        required = {"required": list(self.required)} if self.required else {}
+        spellings = [dict.fromkeys((name, self.fields[name].stem)) for name in self.required]
+        needed = [{"anyOf": [{"required": [key]} for key in keys]} for keys in spellings if len(keys) > 1]
+        plain = [key for keys in spellings if len(keys) == 1 for key in keys]
+        required = ({"required": plain} if plain else {}) | ({"allOf": needed} if needed else {})
         return {"type": "object", "properties": properties, "additionalProperties": False, **required}
 
 

@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 
 from topologies import limits
 from topologies.errors import FormatError, inside, shown
+from topologies.fields import LINK
 from topologies.parsing.source import Source
+from topologies.parsing.tables import find_header
 from topologies.parsing.values import DELAY, NUMBER
 from topologies.readers.attributes import GraphBuilder
 from topologies.readers.rocketfuel import holds_weights
@@ -18,6 +20,8 @@ from topologies.topology import Topology
 _FORMS = {"number": "two nodes and a number", "attributes": "two nodes and {attributes}", "bare": "two nodes"}
 _WORD = re.compile(r"\(\d+(?:, \d+)+\)|\S+")  # A grid's nodes are tuples.
 _NUMPY_SCALAR = re.compile(r"\bnp\.\w+\(([^()]*)\)")
+_NO_PLAIN_NAME = re.compile(r"-?\d*\.\d+$|[^(]*[,;|]")
+_NUMBER = re.compile(r"[-+]?\.?\d[\d.,]*([eE][-+]?\d+)?[^\W\d]*")
 _SAMPLED_LINES = 500
 _TITLE_LINES = 3
 # A third column that counts this many lines one by one numbers the links.
@@ -30,26 +34,33 @@ class _Layout(NamedTuple):
 
 
 def is_edge_list(source: Source) -> bool:
-    layout = _layout(source)
-    if layout is None or layout.form == "attributes" or is_named_edge_list(source):
+    if (layout := _layout(source)) is None or layout.form == "attributes":
         return layout is not None
-    if layout.form == "number" or layout.separator not in (None, "\t"):
+    rows = [(number, _split(line, layout.separator)[0]) for number, line in _sample(source)]
+    if header := find_header(source, LINK):
+        # "a b" is no header but the first link, if a or b comes again.
+        ends = {word for number, words in rows if number > header.line for word in words[:2]}
+        is_link = layout.form == "bare" and not ends.isdisjoint(header.cells)
+        return is_link and (header.delimiter == " " or _is_named_so(source))
+    if layout.form == "number":
         return layout.separator is None  # With a delimiter it is a table.
-    # Two words a line could be anything, unless both are names of one kind and some name comes again.
-    pairs = [words for _, line in _sample(source) if len(words := _split(line, layout.separator)[0]) == 2]
+    if _is_named_so(source):
+        return True
+    # Two words a line could be anything, unless both are plain names of one kind and some name comes again.
+    pairs = [words for _, words in rows if len(words) == 2]
     names = [name for pair in pairs for name in pair]
-    alike = all(a.isdigit() == b.isdigit() for a, b in pairs) and not any(re.match(r"-?\d*\.\d+$", n) for n in names)
-    return alike and len(set(names)) < len(names)
+    plain = layout.separator in (None, "\t") and not any(_NO_PLAIN_NAME.match(name) for name in names)
+    return plain and all(a.isdigit() == b.isdigit() for a, b in pairs) and len(set(names)) < len(names)
 
 
-def is_named_edge_list(source: Source) -> bool:
+def _is_named_so(source: Source) -> bool:
     return PurePath(source.name).suffix.lower() in (".edgelist", ".edges")
 
 
 def read_edge_list(source: Source) -> Topology:
     separator, form = _layout(source) or _Layout(None, "bare")
     builder = GraphBuilder(source, "edge list", {}, directed=True)
-    builder.guessed = form != "attributes" and not is_named_edge_list(source)
+    builder.guessed = form != "attributes" and not _is_named_so(source)
     weights, numbers = holds_weights(source), []
     for index, (number, line) in enumerate(source.lines()):
         words, attributes = _split(line, separator)
@@ -86,7 +97,7 @@ def _layout(source: Source) -> _Layout | None:
     lines = [line for _, line in _sample(source)]
     found = Counter(
         _Layout(separator, form)
-        for separator in (None, "\t", ",", ";", "|")
+        for separator in ("\t", ",", ";", "|", None)
         for line in lines
         if (form := _form(*_split(line, separator)))
     )
@@ -108,7 +119,7 @@ def _form(words: list[str], attributes: str) -> str | None:
         return None
     if len(words) == 2:
         return "attributes" if attributes else "bare"
-    is_number = len(words) == 3 and re.match(r"[-+]?\.?\d", words[2])
+    is_number = len(words) == 3 and _NUMBER.fullmatch(words[2])
     return "number" if is_number and not attributes else None
 
 

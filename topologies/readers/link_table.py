@@ -33,13 +33,6 @@ def read_link_table(source: Source) -> Topology:
     return builder.finish()
 
 
-def is_link(source: Source, header: Header) -> bool:
-    """Whether a supposed header is an edge list's first link, as "a b" is where a or b comes again."""
-    lines = [line.split() for number, line in source.head().lines() if number > header.line]
-    ends = {word for words in lines for word in words[:2]}
-    return header.delimiter == " " and len(header.fields) == 2 and not ends.isdisjoint(header.cells)
-
-
 def first_link(source: Source) -> tuple[str, list[str]] | None:
     """The delimiter and the first row, if numbers in that row show that it is a link and no header."""
     rows: dict[str, list[str]] = {}

@@ -56,10 +56,9 @@ def network_format(source: Source) -> str | None:
         return "rocketfuel"
     if matrix.is_named_matrix(source) or matrix.is_bare_matrix(source):
         return None
-    header, is_list = find_header(source, LINK), edge_list.is_edge_list(source)
-    if is_list and (header is None or edge_list.is_named_edge_list(source) or link_table.is_link(source, header)):
+    if edge_list.is_edge_list(source):
         return "rocketfuel" if rocketfuel.is_intra(source) else "edgelist"
-    return "table" if header or link_table.first_link(source) else None
+    return "table" if find_header(source, LINK) or link_table.first_link(source) else None
 
 
 def read_demands(source: Source) -> Demands | None:

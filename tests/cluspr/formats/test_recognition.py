@@ -79,10 +79,14 @@ def test_every_format_can_be_named_and_refuses_what_is_not_its_own(format, write
         ("Our backbone in May\nx y 2\ny z 3,5\n", [2, 3.5]),
         ("a b {'delay': 2}\nb c {}\n", [2, 2]),
         ("(0, 0) (0, 1) {}\n(0, 1) (1, 1) {}\n", [10, 10]),
+        ("Site A,Hub,3\nSite B,Hub,4\n", [3, 4]),
+        ("Site A,Hub,3,100\nSite B,Hub,4,100\n", [3, 4]),
+        ("a,b,{'delay': 2}\nb,c,{'delay': 3, 'bw': 1}\n", [2, 3]),
+        ("(0, 0) (0, 1)\n(0, 1) (1, 1)\n", [10, 10]),
         ("New York\tBoston\nBoston\tSan Jose\n", [10, 10]),
     ],
 )
-def test_edge_lists(text, delays_ms, write):
+def test_plain_lists_of_links(text, delays_ms, write):
     assert [link.delay_ms for link in load_network(write("network", text)).links] == delays_ms
 
 
