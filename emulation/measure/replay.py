@@ -1,5 +1,6 @@
 """Replays an online scenario: flows arrive, send for their duration and leave, and instances come and go with them."""
 
+import threading
 import time
 from collections import deque
 from collections.abc import Callable
@@ -13,8 +14,11 @@ from cluspr.model import Flow, Instance, Plan
 from emulation.emulator import Emulator
 from emulation.measure.replay_plan import Logbook
 from emulation.measure.traffic import Booking, Traffic, chosen_sender, reserve_sample
+from emulation.system.scheduling import favour
 
-_TICK_S, _EVENTS_EVERY_S = 0.05, 0.25
+_TICK_S = 0.03
+# Each change of rules costs Open vSwitch a turn over all switches, so flows leave in batches.
+_DEPARTURES_EVERY_S = 0.4
 _SHORTEST_SENDING_S = 0.2
 _SAMPLE_FLOWS = 50
 _NOTABLE_LAG_S = 1
@@ -36,10 +40,13 @@ class Replay:
         self._submitted: list[Future[dict[str, dict[str, Any]]]] = []
         self._staying: dict[str, float] = {}  # when each may leave
         self._instances: dict[str, Instance] = {}
-        self._longest_lag_s = self._events_read_s = 0.0
+        self._longest_lag_s = self._next_departures_s = 0.0
 
     def run(self, algorithm: str, show: Callable[[str], None] = lambda _: None) -> tuple[Plan, Measurements]:
         emulator, removals = self._emulator, []
+        # An arrival waits for these threads, which must not wait for Open vSwitch and the controller.
+        for thread in threading.enumerate():
+            favour(thread.native_id or 0)
         if self._sender == "builtin":
             reserve_sample(emulator, list(self._waiting), _SAMPLE_FLOWS)
         span_s = self._time_scale * max((flow.arrival_s or 0) + (flow.duration_s or 0) for flow in self._waiting)
@@ -120,8 +127,10 @@ class Replay:
 
     def _departures(self) -> list[str]:
         now_s = self._now_s()
-        if now_s >= self._events_read_s + _EVENTS_EVERY_S:
-            self._read_events()
+        if now_s < self._next_departures_s:
+            return []
+        self._next_departures_s = now_s + _DEPARTURES_EVERY_S
+        self._read_events()
         self._traffic.finished()
         leaving = [
             name for name, due_s in self._staying.items() if due_s <= now_s and name not in self._traffic.sending
@@ -131,7 +140,6 @@ class Replay:
         return leaving
 
     def _read_events(self) -> None:
-        self._events_read_s = self._now_s()
         for event in self._emulator.client.events(after=self._last_event)["events"]:
             self._last_event, at_s = event["number"], (event["time"] - self._began) / self._time_scale
             for route in event.get("routes", ()):
