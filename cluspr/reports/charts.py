@@ -91,7 +91,7 @@ def over_time(timeline: Timeline, series: str, label: str, events: Sequence[Happ
         if series == "delay_ms":
             planned = _with_gaps(timeline.planned_delay_ms)
             axes.stairs(planned, edges_s, baseline=None, color=_MUTED, linestyle="--", linewidth=0.8, label="planned")
-            axes.legend(loc="lower right", ncols=2)
+            axes.legend(ncols=2)
         top = max((value for value in values if not math.isnan(value)), default=0)
         if series == "loss_share":
             top = max(top, 0.01)

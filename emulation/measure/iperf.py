@@ -41,8 +41,9 @@ def read_result(
     It is the slowest, unless `watched_ms`, the kernel's delay for each datagram in turn, shows that another was.
     """
     sent = _datagrams_sent(sender_output)
-    if (report := _REPORT.search(receiver_output)) is None:
+    if not (reports := list(_REPORT.finditer(receiver_output))):
         return Result(sent, sent, None)
+    report = reports[-1]
     lost, total, mean_ms, first_ms = max(0, int(report[1])), int(report[2]), float(report[3]), float(report[4])
     if len(watched_ms) > 1 and max(watched_ms[1:]) > first_ms - 0.002:
         first_ms = watched_ms[0]
@@ -62,7 +63,7 @@ def _datagrams_sent(sender_output: str) -> int:
 class Stream:
     """One sender and one receiver. `rate_mbps` counts whole frames, as links and NFs do.
 
-    iperf's own reports over time would count a datagram again after every pause, so a socket beside it watches them.
+    Asked for frequent reports, iperf counts a datagram again after each pause. So a socket beside it watches them.
     """
 
     def __init__(
@@ -100,8 +101,7 @@ class Stream:
         options += ["-b", str(max(1, int(payload_bits / self.interval_s))), "--trip-times"]
         # Otherwise the sender repeats its last datagram every 10 ms until a reply is back, far above its rate.
         options += ["--no-udp-fin"]
-        # Without an interval its timers follow from the duration, and they too overflow at 4,295 s.
-        options += ["-i", "600", "--txstart-time", f"{at:.6f}"]
+        options += ["--txstart-time", f"{at:.6f}"]
         self._sender = self._start(here.namespace, options, self._logs[0])
         self._ends_at, self._path_delay_s, self._due = at + duration_s, path_delay_s, int(duration_s / self.interval_s)
 
@@ -132,7 +132,7 @@ class Stream:
                 raise ClusprError("iperf's senders did not finish")
             return None
         self._report_by = self._report_by or now + 1.5 * self._path_delay_s + _REPORT_WAIT_S
-        if self._receiver.poll() is None and not _REPORT.search(self._logs[1].read_text()):
+        if self._receiver.poll() is None:
             if now < self._report_by:
                 return None
             if not self._closed_by_us and self._close_receiver():
@@ -190,6 +190,9 @@ class Stream:
 
     def _start(self, namespace: NetworkNamespace, options: list[str], log: Path) -> "subprocess.Popen[Any]":
         common = ["iperf", "-u", "-e", "-p", str(self._destination.port), "-l", str(self._size_bytes - HEADER_BYTES)]
+        # Its timers follow from this interval. Without it the sender's overflow at 4,295 s too, and the receiver
+        # counts a datagram again whenever the next takes over 4 s.
+        common += ["-i", "2000"]
         with log.open("w") as output:
             self._processes.append(namespace.spawn(common + options, stdout=output, stderr=output))
         return self._processes[-1]
