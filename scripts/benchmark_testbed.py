@@ -27,7 +27,7 @@ from cluspr.planning import plan
 from cluspr.workloads import generate
 from emulation.emulator import Settings, running_emulator
 from emulation.measure.all_at_once import deploy, measure
-from emulation.measure.scaling import default_time_scale
+from emulation.measure.scaling import default_dilation, default_time_scale
 from emulation.network.datapaths.stock import StockDatapath
 from emulation.network.datapaths.userspace import UserspaceDatapath
 from emulation.system.containment import contain
@@ -94,7 +94,8 @@ def default(options: argparse.Namespace) -> None:
 
 
 def workload(options: argparse.Namespace) -> None:
-    settings = [f"--rate-scale={scale}" for scale in options.scales] or [f"--dilation={x}" for x in options.dilations]
+    settings = [f"--rate-scale={scale}" for scale in options.scales]
+    settings = settings or [f"--dilation={dilation:g}" for dilation in options.dilations or [10]]
     arguments = f"--scenario={options.scenario}", "--algorithm=cluspr", f"--duration={options.duration or 20}"
     for setting in settings:
         for _ in range(options.runs or 1):
@@ -106,7 +107,9 @@ def queueing(options: argparse.Namespace) -> None:
     contain()
     loaded = load_scenario(options.scenario)
     scenario = replace(loaded, flows=tuple(replace(flow, traffic="poisson") for flow in loaded.flows))
-    with running_emulator(scenario, Settings(dilation=options.dilations[0])) as emulator:
+    dilation = options.dilations[0] if options.dilations else default_dilation(scenario)[0]
+    print(f"dilation {dilation:g}")
+    with running_emulator(scenario, Settings(dilation=dilation)) as emulator:
         for utilisation in options.utilisations:
             planned = plan(scenario, "cluspr", utilisation=utilisation)
             emulator.use_algorithm("icluspr", {})
@@ -164,7 +167,7 @@ def main() -> None:
     parser.add_argument("--scenario", type=Path, help="by default, one generated as in the paper")
     parser.add_argument("--duration", type=float, help="seconds of traffic in each measurement")
     parser.add_argument("--runs", type=int, help="default, workload: how many")
-    parser.add_argument("--dilations", type=float, nargs="+", default=[10], help="workload, queueing")
+    parser.add_argument("--dilations", type=float, nargs="+", help="workload (10 by default), queueing")
     parser.add_argument("--scales", type=float, nargs="+", default=[], help="workload: rate scales, in real time")
     parser.add_argument("--utilisations", type=float, nargs="+", default=[1, 0.9, 0.7], help="queueing")
     parser.add_argument("--loads", type=float, nargs="+", default=[15, 60, 120, 200, 300], help="wiring: Mbit/s")

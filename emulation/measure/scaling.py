@@ -11,8 +11,9 @@ import psutil
 from cluspr.errors import ClusprError
 from cluspr.model import Flow, Scenario
 from cluspr.network import Network
+from cluspr.traffic import traffic_kind
 from emulation.measure.fidelity import MAX_MEDIAN_ERROR_SHARE
-from emulation.measure.streams import FRAME_BYTES
+from emulation.measure.streams import BURSTY_KINDS, FRAME_BYTES
 
 # Processor time for one packet, measured on the machine of docs/results/testbed.md.
 _LINK_CROSSING_S = 12e-6
@@ -60,11 +61,13 @@ def default_dilation(
 def _overload(scenario: Scenario, network: Network, time_scale: float | None, cores: int | None) -> float:
     """The processor time that the workload's peak needs, over what there is."""
     kinds = {kind.name: kind for kind in scenario.nf_types}
+    # An NF that holds a packet back wakes twice for it.
+    queueing = any(traffic_kind(flow.traffic) in BURSTY_KINDS for flow in scenario.flows)
 
     def cost(flow: Flow) -> float:
         path, chain = network.path(flow.src, flow.dst), [kinds[name] for name in flow.chain]
         packet_s = (_STRETCH * (len(path) - 1) + len(chain) + 1) * _LINK_CROSSING_S + _SENDER_S
-        packet_s += sum(_DELAYING_NF_VISIT_S if kind.delay_ms else _NF_VISIT_S for kind in chain)
+        packet_s += sum(_DELAYING_NF_VISIT_S if kind.delay_ms or queueing else _NF_VISIT_S for kind in chain)
         rate_mbps = flow.rate_mbps
         if flow.traffic == "tcp":  # it takes all that there is
             limits = [network.neighbours[a][b].capacity_mbps for a, b in pairwise(path)]

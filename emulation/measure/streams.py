@@ -8,6 +8,8 @@ from emulation.system.namespaces import NetworkNamespace
 
 FRAME_BYTES = 1400
 HEADER_BYTES = 42  # Ethernet, IPv4 and UDP
+# Kinds of traffic whose waiting an NF's burst allowance would hide. Bulk TCP fills the queue in any case.
+BURSTY_KINDS = frozenset({"poisson", "http", "pcap"})
 _SMALLEST_FRAME_BYTES = 200  # iperf's own header must fit
 _FEWEST_FRAMES_PER_S, _FEWEST_FRAMES = 2, 5
 

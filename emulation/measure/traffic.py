@@ -19,7 +19,7 @@ from emulation.measure.fidelity import Conditions, Meter, attribute, judge, witn
 from emulation.measure.generator.captures import read_capture
 from emulation.measure.generator.process import Generator
 from emulation.measure.iperf import Iperf
-from emulation.measure.streams import FRAME_BYTES, Endpoint, Sender, StreamSpec, frame_bytes
+from emulation.measure.streams import BURSTY_KINDS, FRAME_BYTES, Endpoint, Sender, StreamSpec, frame_bytes
 from emulation.measure.tally import Clock, Sent, Tally
 from emulation.system.scheduling import processors_awake
 
@@ -28,8 +28,6 @@ MOST_IPERF_FLOWS = 100  # for `auto`
 _SAMPLE_FLOWS = 10  # at once
 _DEFAULT_RESPONSE_BYTES = 20_000
 _PROTOCOLS = {"constant": "udp", "poisson": "udp", "tcp": "tcp", "http": "tcp", "pcap": "any"}
-# Bulk TCP fills any queue, whatever an NF's burst allowance.
-_BURSTY = {"poisson", "http", "pcap"}
 
 
 @dataclass(frozen=True, slots=True)
@@ -90,7 +88,7 @@ class Traffic(ExitStack):
             self._add_sender("packets", Generator(emulator, "packets", captures))
         if self._kinds & {"tcp", "http"}:
             self._add_sender("connections", Generator(emulator, "connections"))
-        if self._kinds & _BURSTY:
+        if self._kinds & BURSTY_KINDS:
             emulator.instances.allow_bursts(False)
             self.callback(emulator.instances.allow_bursts, True)
         self.callback(self._schedule.undo)
