@@ -52,12 +52,12 @@ class Coordinator:
         lifecycle = self.lifecycle
         fresh = new_requests(requests, self.flows, lifecycle.claims)
         records = {flow.id: self.flows[flow.id] for flow, _ in requests if flow.id in self.flows}
-        lacking = len(self._numbers_in_use()) + len(fresh) - MAX_NUMBER
+        taken = {record.number for record in self.flows.values()}.union(self.rollout.leaving)
+        lacking = len(taken) + len(fresh) - MAX_NUMBER
         if lacking > len(lifecycle.ended):
             raise ConflictError(f"flows: the controller holds at most {MAX_NUMBER}")
         rejections = book_plan(plan, [flow for flow, _ in fresh], self.ledger, self.fabric.outage.nodes) if plan else {}
-        lifecycle.forget_ended(lacking)
-        taken = self._numbers_in_use()
+        taken.difference_update(lifecycle.forget_ended(lacking))
         for flow, classifier in fresh:
             self.bookkeeping.last_flow = next_number(self.bookkeeping.last_flow, taken, "flow")
             self.bookkeeping.plan_algorithm = plan.algorithm if plan else None
@@ -132,9 +132,6 @@ class Coordinator:
         self._store.put(bookkeeping)
         self.ledger.use(fabric.network, self.hosts.drained)
         self.upkeep.repair({})
-
-    def _numbers_in_use(self) -> set[int]:
-        return {record.number for record in self.flows.values()}.union(self.rollout.leaving)
 
     def _end_of_slot(self, now: float) -> float:
         # The default slot is short for the user's sake, so only one that the user chose is in the scenario's time.

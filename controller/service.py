@@ -23,6 +23,7 @@ class Service:
     def __init__(self, logic: Controller, engine: EngineProcess, send: Callable[[SwitchMessage], None]) -> None:
         self.logic, self.engine, self._send = logic, engine, send
         self._woken = threading.Event()
+        self._next_step_at = 0.0
         self._questions: queue.Queue[Decide] = queue.Queue()
         self._waiting: dict[threading.Event, Callable[[], bool]] = {}
 
@@ -45,11 +46,12 @@ class Service:
             for waiter, condition in list(self._waiting.items()):
                 if condition():
                     waiter.set()
+            if self.logic.wake_at(time.monotonic()) < self._next_step_at:  # a slot's end, say
+                self.wake()
 
     def acknowledge(self) -> None:
         """Step, and return once the changes are on the disk."""
         self.step()
-        self.wake()  # a slot may end before the next step was due
         time.sleep(0)  # the engine gets its question, and works while we wait for the disk
         with _or_exit():
             self.logic.store.sync()
@@ -66,9 +68,11 @@ class Service:
     def _keep_time(self) -> None:
         while True:
             self._woken.clear()
+            self._next_step_at = 0
             self.step()
             now = time.monotonic()
-            self._woken.wait(max(0.001, self.logic.wake_at(now) - now))
+            self._next_step_at = self.logic.wake_at(now)
+            self._woken.wait(max(0.001, self._next_step_at - now))
 
     def _consult_engine(self) -> None:
         while True:
@@ -76,7 +80,7 @@ class Service:
             with _or_exit():
                 decision = self.engine.decide(question)
                 self.logic.decided(question, decision, time.monotonic())
-            self.wake()
+            self.step()
 
 
 @contextmanager

@@ -24,7 +24,7 @@ def new_requests(requests: Sequence[Request], held: Mapping[str, FlowRecord], cl
             continue
         if flow.id in fresh or (record and not record.ended):
             raise ConflictError(f"id: a different flow is already called {flow.id!r}", flow.id)
-        if rival := claims.rival(flow, classifier) or batch.rival(flow, classifier):
+        if rival := claims.rival(flow, classifier) or (batch.rival(flow, classifier) if fresh else None):
             raise ConflictError(
                 f"match: flow {flow.id!r} overlaps flow {rival!r}, or its replies; "
                 "tell them apart by protocol, addresses or ports",

@@ -47,8 +47,7 @@ class Arrivals:
         afresh, self._engine_setup = setup is not self._engine_setup, setup
         if afresh:
             ledger.changed = dict.fromkeys(ledger.flows)
-        pinned = frozenset(record.flow.id for record in lifecycle.placed() if not lifecycle.may_move(record))
-        changes, outage = ledger.take_changes(), self._fabric.outage
+        changes, outage, pinned = ledger.take_changes(), self._fabric.outage, lifecycle.immovable()
         self._question = Decide(setup if afresh else None, outage, changes, tuple(flows), barred, pinned)
         return [self._question]
 

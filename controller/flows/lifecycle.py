@@ -147,6 +147,17 @@ class Lifecycle:
     def may_move(self, record: FlowRecord) -> bool:
         return self.is_settled(record) and not self.why_pinned(record)
 
+    def immovable(self) -> frozenset[str]:
+        """The placed flows that may not move. Each decision waits for this, so the usual flow costs no call."""
+        some_pinned = self._unmovable or self._processes.unsaved_state
+        return frozenset(
+            flow_id
+            for flow_id, record in self.flows.items()
+            if (some_pinned or record.state != "active" or record.origin or record.left)
+            and record.placement
+            and not self.may_move(record)
+        )
+
     def take_turned_back(self, now: float) -> bool:
         """Returns whether a move has failed since the last call."""
         failed, self._turned_back = self._turned_back, {}
@@ -211,9 +222,12 @@ class Lifecycle:
             self.follow_ledger()
         return bool(arrived)
 
-    def forget_ended(self, count: int) -> None:
-        for flow_id in list(islice(self.ended, max(count, 0))):
-            self._drop(self.flows[flow_id])
+    def forget_ended(self, count: int) -> list[int]:
+        """Drop the oldest so many, and return their numbers."""
+        oldest = [self.flows[flow_id] for flow_id in islice(self.ended, max(count, 0))]
+        for record in oldest:
+            self._drop(record)
+        return [record.number for record in oldest]
 
     def _advance(self, record: FlowRecord) -> None:
         lacking = awaited = self._rollout.advance(record)

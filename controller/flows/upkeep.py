@@ -138,7 +138,7 @@ class Upkeep:
         flow, before, draining = record.flow, record.placement, self._is_on_drained(record)
         assert before is not None
         most_ms = math.inf if draining else record.tolerated_ms
-        if not set(self._fabric.network.links) <= set(self._fabric.intact.links):
+        if self._fabric.outage.delays_ms:
             most_ms = max(most_ms, _WORTHWHILE * before.delay_ms)
         if not (reason := self._lifecycle.why_pinned(record) or self._lifecycle.why_resting(record, now)):
             with self._ledger.barring(self._hosts.barred(flow)):

@@ -16,7 +16,7 @@ from tests.controller.tables import CONTROLLER, DataPlane, Packet
 
 
 class World:
-    def __init__(self, scenario, state=None, probe_interval_s=1.0, slot_s=0, algorithm="icluspr", **traits):
+    def __init__(self, scenario, state=None, probe_interval_s=1.0, slot_s=0, algorithm="icluspr", **setup):
         self.scenario, self.now, self.mail, self.changes = scenario, 1000.0, [], 0
         self.wiring = Wiring(scenario.nodes, scenario.links)
         self.plane = DataPlane(self.wiring)
@@ -29,7 +29,7 @@ class World:
         self._started, self._crashed = {}, set()
         self._boot()
         self.logic.set_network(
-            Setup(scenario.nodes, scenario.links, scenario.nf_types, algorithm, {}, slot_s, **traits), True, 0
+            Setup(scenario.nodes, scenario.links, scenario.nf_types, algorithm, slot_s=slot_s, **setup), True, 0
         )
         self._connect_all()
         self.settle()

@@ -94,7 +94,8 @@ class Findings:
 
 def add_flows(testbed, udp_count):
     """From a to z through the whole chain: flows for iperf, one for downloads and one for signatures."""
-    udp = [Flow(f"udp{index}", "a", "z", CHAIN, 1) for index in range(udp_count)]
+    # The first sends more often than the two routes differ in delay, so that reordering can show.
+    udp = [Flow(f"udp{index}", "a", "z", CHAIN, 0.5 if index else 2.5) for index in range(udp_count)]
     requests = [testbed.request(flow) for flow in udp]
     for name, port, rate_mbps in ("web", _WEB_PORT, 5), ("signatures", _SIGNATURE_PORT, 0.1):
         match = {"protocol": "tcp", "dst_port": port}

@@ -201,3 +201,21 @@ def test_a_flow_that_a_cut_makes_late_moves_if_that_mends_it(world):
     world.wait(1)
     assert (mended.route.path, hopeless.route.delay_ms) == (SOUTH, 16)
     world.assert_served("mended")
+
+
+def test_planned_delays_follow_a_slower_link_and_only_late_flows_move(world):
+    bounds_ms = {"mended": 12, "helped": 7, "content": 20}
+    for port, (name, bound_ms) in enumerate(bounds_ms.items(), start=5000):
+        world.serve(name, "nat@n", "a w n e z", port=port, max_delay_ms=bound_ms)
+    chosen = world.serve("chosen", "", "a w n spur n e z", port=5003, max_delay_ms=12)
+    world.link_delays_ms[frozenset("ne")] = 20
+    world.wait(10)
+    assert {name: round(world.coordinator.flows[name].route.delay_ms) for name in bounds_ms} == {
+        "mended": 12,
+        "helped": 12,
+        "content": 16,
+    }
+    assert [event.flows for event in world.events("flows_moved")] == [("mended", "helped")]
+    assert chosen.route.path == SOUTH
+    for name in world.states():
+        world.assert_served(name)

@@ -40,6 +40,19 @@ def test_a_file_of_version_1_opens(tmp_path):
         ]
 
 
+def test_version_1s_chosen_paths_and_barred_nodes_are_carried_over(tmp_path):
+    older = VERSION_1.replace('"pinned": false', '"pinned": true', 1).replace('"barred": []', '"barred": ["s"]')
+    run_sql(tmp_path / "state.db", older)
+    for _ in range(2):  # as it was, and as this release has written it
+        with closing(Store(tmp_path / "state.db")) as store:
+            logic = Controller(store)
+            kept = logic.coordinator.flows["kept"]
+            assert kept.keeps_path and logic.coordinator.hosts.barred(kept.flow) == {"s"}
+            for record in kept, logic.coordinator.bookkeeping:
+                store.put(record)
+            store.commit()
+
+
 def test_two_controllers_cannot_share_a_file(tmp_path):
     with closing(Store(tmp_path / "state.db")), pytest.raises(StoreError, match=r"another controller .* CLUSPR_STATE"):
         Store(tmp_path / "state.db")
