@@ -45,7 +45,11 @@ class Coordinator:
 
     @property
     def wake_at(self) -> float:
-        return 0 if self.lifecycle.has_backlog else min(self._arrivals.wake_at, self.fabric.prober.wake_at)
+        return (
+            0
+            if self.lifecycle.has_backlog or self.upkeep.has_backlog
+            else min(self._arrivals.wake_at, self.fabric.prober.wake_at)
+        )
 
     def add_flows(self, requests: Sequence[Request], plan: Plan | None, now: float) -> list[FlowRecord]:
         """Take all of them, or raise InputError and take none. A flow that is here already is left as it is."""
@@ -81,7 +85,7 @@ class Coordinator:
     def set_drained(self, node: str, drained: bool) -> None:
         self.hosts.set_drained(node, drained)
         self.ledger.use(self.fabric.network, self.hosts.drained)
-        self.upkeep.review_soon()
+        self.upkeep.review_now()
 
     def set_measurements(self, delays_ms: Mapping[str, float | None]) -> None:
         for flow_id in delays_ms.keys() & self.flows.keys():

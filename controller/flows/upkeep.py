@@ -1,7 +1,7 @@
 """Keeps placed flows well placed: repairs them after failures, empties drained nodes, and moves those made late."""
 
 import math
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -16,6 +16,8 @@ from controller.state.events import EventLog, some_of
 from controller.state.records import FlowRecord
 
 REVIEW_S = 10
+# A search for a route takes milliseconds. So many fit in a step, and each in vain puts off the next review this long.
+_SEARCHES_PER_STEP, _PAUSE_PER_SEARCH_S = 20, 0.05
 # A flow that stays late follows a link's new delay only to a route that takes at most this share of its own.
 _WORTHWHILE = 0.8
 
@@ -41,14 +43,22 @@ class Upkeep:
     ) -> None:
         self._ledger, self._lifecycle, self._processes = ledger, lifecycle, processes
         self._fabric, self._hosts, self._event_log = fabric, hosts, event_log
-        self._review_at = 0.0
+        self._review_at = self._paused_until = 0.0
+        self._to_move: deque[FlowRecord] = deque()  # what is left of the present review
         self._unready: list[FlowRecord] = []  # they should move as soon as they are settled
         self._stuck: dict[str, str] = {}
         self._news: defaultdict[str, list[FlowRecord]] = defaultdict(list)
 
-    def review_soon(self) -> None:
-        """There may be room now, or a node to empty."""
+    @property
+    def has_backlog(self) -> bool:
+        return bool(self._to_move)
+
+    def review_now(self) -> None:
         self._review_at = 0
+
+    def review_soon(self) -> None:
+        """There may be room now. That can be said many times a second, so it waits for a pause."""
+        self._review_at = min(self._review_at, self._paused_until)
 
     def repair(self, lost: Mapping[str, str]) -> None:
         """The network has changed, or these instances are given up, each for its reason."""
@@ -57,26 +67,24 @@ class Upkeep:
                 self._interrupt(record, lost)
             self._mend(record, lost)
         self._tell()
-        self.review_soon()
+        self.review_now()
 
     def review(self, now: float) -> bool:
         """Serve the unserved and start moves, if it is time or there is a new reason. Returns whether it was."""
-        news = self._hosts.lift_bars(now), self._lifecycle.take_turned_back(now), now >= self._review_at
-        if not (any(news) or any(map(self._lifecycle.is_settled, self._unready))):
-            return False
-        self._review_at, self._unready = now + REVIEW_S, []
-        for record in self._lifecycle.unserved():
-            if record.home:
-                self._mend(record, {})
-            elif not obstacle(record.flow, self._ledger, self._fabric.outage.nodes):
-                self._lifecycle.enqueue(record, now)
-        was_stuck, self._stuck = self._stuck, {}
-        # Large flows go first, while there is most room to choose from.
-        for record in sorted(filter(self._should_move, self._lifecycle.placed()), key=lambda r: -r.flow.rate_mbps):
-            if self._lifecycle.is_settled(record):
+        lifecycle = self._lifecycle
+        if self._hosts.lift_bars(now) | lifecycle.take_turned_back(now):
+            self.review_now()
+        if now >= self._review_at:
+            self._start_review(now)
+        elif not self._to_move:
+            self._to_move.extend(filter(lifecycle.is_settled, self._unready))
+            if not self._to_move:
+                return False
+            self._unready = [record for record in self._unready if not lifecycle.is_settled(record)]
+        was_stuck = set(self._stuck)
+        for _ in range(min(len(self._to_move), _SEARCHES_PER_STEP)):
+            if self._should_move(record := self._to_move.popleft()):
                 self._move(record, now)
-            else:
-                self._unready.append(record)
         if stuck := [flow_id for flow_id in self._stuck if flow_id not in was_stuck]:
             self._event_log.tell("flows_stuck", f"cannot leave a drained node: {some_of(stuck)}", stuck)
         self._tell()
@@ -93,8 +101,22 @@ class Upkeep:
                 needed |= here
             elif here or any(each.node == node for each in record.left):
                 moving.append(record.flow.id)
-        settled = not moving and all(each.instance in needed for each in processes)
+        settled = not moving and not self._to_move and all(each.instance in needed for each in processes)
         return Drain([each.instance.id for each in processes], moving, stuck, settled)
+
+    def _start_review(self, now: float) -> None:
+        self._review_at, self._paused_until, self._unready = now + REVIEW_S, now, []
+        for record in self._lifecycle.unserved():
+            if record.home:
+                self._mend(record, {})
+                self._paused_until += 0 if record.placement else _PAUSE_PER_SEARCH_S
+            elif not obstacle(record.flow, self._ledger, self._fabric.outage.nodes):
+                self._lifecycle.enqueue(record, now)
+        # Large flows go first, while there is most room to choose from.
+        wanting = sorted(filter(self._should_move, self._lifecycle.placed()), key=lambda each: -each.flow.rate_mbps)
+        self._to_move = deque(wanting)
+        on_drained = {record.flow.id for record in wanting if self._is_on_drained(record)}
+        self._stuck = {flow_id: reason for flow_id, reason in self._stuck.items() if flow_id in on_drained}
 
     def _interrupt(self, record: FlowRecord, lost: Mapping[str, str]) -> None:
         """A move goes on if both its routes are as they were. If the old one is not, it becomes a repair."""
@@ -131,10 +153,13 @@ class Upkeep:
         return any(instance.node in self._hosts.drained for instance in record.placement.instances)
 
     def _should_move(self, record: FlowRecord) -> bool:
-        assert record.placement is not None
-        return record.placement.delay_ms > record.tolerated_ms or self._is_on_drained(record)
+        placement = record.placement  # it may have been removed since it was listed
+        return placement is not None and (placement.delay_ms > record.tolerated_ms or self._is_on_drained(record))
 
     def _move(self, record: FlowRecord, now: float) -> None:
+        if not self._lifecycle.is_settled(record):
+            self._unready.append(record)
+            return
         flow, before, draining = record.flow, record.placement, self._is_on_drained(record)
         assert before is not None
         most_ms = math.inf if draining else record.tolerated_ms
@@ -143,7 +168,9 @@ class Upkeep:
         if not (reason := self._lifecycle.why_pinned(record) or self._lifecycle.why_resting(record, now)):
             with self._ledger.barring(self._hosts.barred(flow)):
                 reason = rerouting.relocate(self._ledger, record, self._hosts.drained, most_ms)
+            self._paused_until += _PAUSE_PER_SEARCH_S if reason else 0
         if not reason:
+            self._stuck.pop(flow.id, None)
             self._lifecycle.move(record)
             self._news["flows_moved"].append(record)
             if flow.is_met_by(before.delay_ms) and not flow.is_met_by(self._ledger.routes[flow.id].delay_ms):

@@ -2,6 +2,7 @@
 
 import pytest
 
+from controller.flows import rerouting
 from controller.flows.hosts import FIRST_BAR_S
 from controller.flows.lifecycle import REST_S
 from controller.flows.upkeep import REVIEW_S
@@ -219,3 +220,20 @@ def test_planned_delays_follow_a_slower_link_and_only_late_flows_move(world):
     assert chosen.route.path == SOUTH
     for name in world.states():
         world.assert_served(name)
+
+
+def test_many_flows_leave_in_turns_and_stuck_ones_are_not_searched_for_at_every_departure(world, monkeypatch):
+    world.serve("hog", "nat@s ids@s dpi@s proxy@s firewall@s", "a w s e z", port=4000, rate_mbps=10)
+    for port in range(5000, 5100):
+        world.serve(f"f{port}", "nat@n" if port % 2 else "ids@n", "a w n e z", port=port, rate_mbps=0.1)
+    drain(world, "n")
+    assert not world.coordinator.upkeep.drain("n").settled
+    world.wait(2)
+    progress = world.coordinator.upkeep.drain("n")
+    assert (len(progress.stuck), progress.moving, progress.settled) == (50, [], True)
+    searches, relocate = [], rerouting.relocate
+    monkeypatch.setattr(rerouting, "relocate", lambda *arguments: searches.append(1) or relocate(*arguments))
+    for flow_id in list(progress.stuck)[:20]:
+        world.remove(flow_id)
+        world.wait(0.05)
+    assert len(searches) <= 50
