@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Installs cluspr with plain pip into a new environment outside the checkout, and runs the main job from there.
-# Usage: sudo scripts/check_install.sh [wheel|git] [PYTHON]. What is committed is what gets installed.
+# Usage, as root: scripts/check_install.sh [wheel|git] [PYTHON]. What is committed is what gets installed.
 set -euo pipefail
 checkout=$(cd "$(dirname "$0")/.." && pwd)
 source=${1:-wheel} python=${2:-python3}
@@ -35,4 +35,15 @@ done
 cluspr-testbed --controller "$url" --name "install-$$" --duration 2 --out results | tail -n 8
 cluspr check results/scenario.json results/plan.json
 grep -q '<svg' results/report.html
-echo "Installed from $source on $(python --version): cluspr, ryu-manager and cluspr-testbed work."
+
+python - <<'PYTHON'
+from cluspr import Link, NFType, Node, Scenario
+from emulation import Testbed
+
+nodes = Node("a", "access"), Node("m", "edge", 2, 4), Node("z", "access")
+with Testbed(Scenario(nodes, (Link("a", "m", 1, 100), Link("m", "z", 1, 100)), (NFType("nft-nat"),))) as net:
+    net.add_flow("a", "z", ["nft-nat"], rate_mbps=1, protocol="icmp")
+    printed = net.host("a").run(["ping", "-c", "3", "-i", "0.2", net.host("z").ip]).stdout
+    assert " 3 received" in printed, printed
+PYTHON
+echo "Installed from $source on $(python --version): the commands, a real NF and the Python interface work."

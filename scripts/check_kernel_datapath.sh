@@ -1,19 +1,26 @@
 #!/usr/bin/env bash
 # Proves the kernel datapath on a machine whose own kernel lacks it: boots Debian's kernel in QEMU, with this
 # machine's files shared read-only and no network, and runs a small scenario there.
-# Usage: sudo scripts/check_kernel_datapath.sh [PYTEST ARGUMENTS]   (with arguments, it runs those tests there too)
+# Usage, as root: scripts/check_kernel_datapath.sh [--kernel 6.12] [--as1221] [PYTEST ARGUMENTS]
+# --as1221 also runs the main job there, and pytest's arguments, such as tests/live, run those tests.
 set -euo pipefail
 cd "$(dirname "$0")/.."
-if ((EUID)); then
-    echo "This installs QEMU, so run it with sudo." >&2
-    exit 1
-fi
-scripts/setup.sh
-if ! command -v qemu-system-x86_64 >/dev/null || ! command -v cpio >/dev/null; then
-    echo "Installing Debian packages: qemu-system-x86 cpio"
-    apt-get -qq update
-    DEBIAN_FRONTEND=noninteractive apt-get -qq install -y --no-install-recommends qemu-system-x86 cpio >/dev/null
-fi
+source scripts/system_packages.sh
+require_root "This installs QEMU"
+
+series='' as1221=''
+while [[ ${1:-} =~ ^--(kernel|as1221)$ ]]; do
+    if [[ $1 == --kernel ]]; then series=${2:?--kernel needs a version, such as 6.12}; shift; else as1221=yes; fi
+    shift
+done
+architecture=$(dpkg --print-architecture)
+case $architecture in
+amd64) qemu=(qemu-system-x86_64) qemu_package=qemu-system-x86 console=ttyS0 ;;
+arm64) qemu=(qemu-system-aarch64 -machine virt) qemu_package=qemu-system-arm console=ttyAMA0 ;;
+*) echo "This check knows amd64 and arm64, and this machine is $architecture." >&2; exit 1 ;;
+esac
+scripts/setup.sh ${1:+--tests}
+install_packages "$qemu_package" cpio
 
 checkout=$PWD
 work=$(mktemp -d)
@@ -22,7 +29,8 @@ chmod 755 "$work"
 cd "$work"
 
 echo "Unpacking Debian's kernel"
-image=$(apt-cache depends linux-image-amd64 | awk '/Depends: linux-image/ {print $2; exit}')
+image=$(apt-cache pkgnames linux-image- | grep -E "^linux-image-${series:-[0-9]+\.[0-9]+}\.[0-9]+[-+][0-9a-z.]+-$architecture$" |
+    sort -V | sed -n '$p') || { echo "apt knows no Linux $series. Try apt-get update, or add backports." >&2; exit 1; }
 apt-get -qq -o APT::Sandbox::User=root download "$image" busybox-static
 for package in ./*.deb; do dpkg-deb --extract "$package" unpacked; done
 [[ -d unpacked/lib/modules ]] || ln -sfn usr/lib unpacked/lib
@@ -33,7 +41,9 @@ mkdir -p initramfs/{bin,host} out
 cp "$(find unpacked -type f -name busybox -path '*bin*')" initramfs/bin/
 # The guest loads these itself, because the shared root has no modules for its kernel.
 modprobe --dirname unpacked --set-version "$version" --show-depends --all \
-    virtio_pci 9pnet_virtio 9p veth tun openvswitch sch_netem sch_htb crc32c_generic |
+    virtio_pci 9pnet_virtio 9p veth tun openvswitch sch_netem sch_htb crc32c_generic ifb act_mirred cls_u32 sch_ingress \
+    overlay nf_tables nft_ct nft_nat nft_chain_nat nft_masq nft_limit nft_log nf_log_syslog nft_reject_inet \
+    nft_tproxy nft_socket nft_fwd_netdev nfnetlink_log nf_conntrack_netlink |
     awk '$1 == "insmod" && !seen[$2]++ {print $2}' >modules
 while read -r module; do
     cp "$module" initramfs/
@@ -68,14 +78,15 @@ chmod +x initramfs/init
     echo 'mount --no-canonicalize --bind . "$checkout"; cd "$checkout"'
     echo '.venv/bin/cluspr-testbed --scenario scripts/kernel_scenario.yaml --rate-scale 1 --out /run/out | cat'
     echo 'status=${PIPESTATUS[0]}'
+    [[ -z $as1221 ]] || echo '.venv/bin/cluspr-testbed --dilation 10 --out /tmp/as1221 || status=1'
     (($#)) && printf '.venv/bin/python -m pytest -p no:cacheprovider %s || status=1\n' "${*@Q}"
     echo 'echo $status >/run/out/status; sync; echo o >/proc/sysrq-trigger; sleep 60'
 } >out/guest.sh
 
 echo "Booting Linux $version"
-timeout --foreground 1800 qemu-system-x86_64 -accel tcg -cpu max -smp 2 -m 3072 -nic none -display none -no-reboot \
+timeout --foreground 7200 "${qemu[@]}" -accel tcg -cpu max -smp 2 -m 3072 -nic none -display none -no-reboot \
     -serial stdio -kernel unpacked/boot/vmlinuz-* -initrd initramfs.cpio \
-    -append 'console=ttyS0 quiet loglevel=1 panic=-1 mitigations=off' \
+    -append "console=$console quiet loglevel=1 panic=-1 mitigations=off" \
     -virtfs local,path=/,mount_tag=root,security_model=none,readonly=on,multidevs=remap \
     -virtfs local,path=out,mount_tag=out,security_model=none </dev/null
 
