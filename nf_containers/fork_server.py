@@ -28,6 +28,7 @@ from nf_containers.runtime.settings import Limits, Settings
 
 _SPARES = 6  # more than a chain of all five takes
 _REFILL_AFTER_MS = 50  # While some are left, the flow that took one has the processor first.
+_LEAST_NICENESS = -10  # The server may be favoured more, but not a user's code or program.
 _CLONE_NEWNET = 0x40000000
 _MAX_REQUEST_BYTES = 1 << 20
 _setns = ctypes.CDLL(None, use_errno=True).setns
@@ -91,6 +92,7 @@ def _become_instance(request: dict[str, Any], namespace: int, control: int, outp
     status = 1
     try:
         signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+        os.setpriority(os.PRIO_PROCESS, 0, max(os.getpriority(os.PRIO_PROCESS, 0), _LEAST_NICENESS))
         os.dup2(output, 1)
         os.dup2(output, 2)
         if _setns(namespace, _CLONE_NEWNET):

@@ -37,8 +37,8 @@ class Stream:
         "any_case", "bytes", "credited", "exact", "expires_s", "label", "packets", "record", "rewrite", "unless",
     )  # fmt: skip
 
-    def __init__(self, frame: bytes, passed: bytes, record: Record, now_s: float) -> None:
-        self.record, self.expires_s = record, now_s + SHORTCUT_S
+    def __init__(self, frame: bytes, passed: bytes, record: Record) -> None:
+        self.record, self.expires_s = record, 0.0
         self.packets = self.bytes = 0
         self.credited = 0, 0
         self.rewrite = None
@@ -99,8 +99,8 @@ class _Segments(Stream):
         "shortcut", "skipped_bytes", "tail",
     )  # fmt: skip
 
-    def __init__(self, packet: Packet, passed: bytes, record: Record, now_s: float) -> None:
-        super().__init__(packet.frame, passed, record, now_s)
+    def __init__(self, packet: Packet, passed: bytes, record: Record) -> None:
+        super().__init__(packet.frame, passed, record)
         self.last, self.opposite = packet.frame, _opposite_key(passed)
         self.next_seq = (packet.seq + packet.end - packet.payload_at) % SEQUENCE_SPACE
         self.reported = self.skipped_bytes = 0
@@ -181,9 +181,10 @@ def _opposite_key(frame: bytes) -> Key:
 class FastPath:
     """Put `before` and `after` around each call of the function's `process`. `streams` serves the packets between."""
 
-    def __init__(self, function: NetworkFunction) -> None:
+    def __init__(self, function: NetworkFunction, dilation: float) -> None:
         self.streams: dict[Key, Stream] = {}
         self._function = function
+        self._lifetime_s = SHORTCUT_S * min(dilation, 1)
         # A class that inherits `tcp_shortcut` but judges packets its own way has promised nothing about them.
         owners = [each for each in type(function).__mro__ if {"process", "tcp_shortcut"} & vars(each).keys()]
         self._takes_tcp = "tcp_shortcut" in vars(owners[0])
@@ -216,11 +217,11 @@ class FastPath:
         if not isinstance(verdict, bytes) or not _can_repeat(packet, verdict):
             return
         if packet.protocol == UDP and (shortcut := self._function.shortcut(packet)):
-            datagrams = _Datagrams(packet.frame, verdict, record, now_s)
+            datagrams = _Datagrams(packet.frame, verdict, record)
             datagrams.size = len(verdict)
             self._add(datagram_key(packet.frame), datagrams, shortcut, now_s)
         elif opposite and (shortcut := self._function.tcp_shortcut(packet)):
-            segments = _Segments(packet, verdict, record, now_s)
+            segments = _Segments(packet, verdict, record)
             segments.in_order = self._catches_up
             self._add(segment_key(packet.frame), segments, shortcut, now_s)
 
@@ -233,6 +234,7 @@ class FastPath:
 
     def _add(self, key: Key, stream: Stream, shortcut: Shortcut, now_s: float) -> None:
         stream.follow(shortcut)
+        stream.expires_s = now_s + self._lifetime_s
         self._drop(key)
         if len(self.streams) >= _MAX_STREAMS:
             oldest = next(iter(self.streams))

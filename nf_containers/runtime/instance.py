@@ -47,7 +47,7 @@ class Instance:
         self._delayed: tuple[deque[tuple[float, Verdict]], ...] = deque(), deque()
         self._records = Records()
         self._fragment_ports: Table[tuple[int, int]] = Table(limit=1024, idle_s=30)
-        self._fast_path = FastPath(function)
+        self._fast_path = FastPath(function, dilation)
         self._find_stream = self._fast_path.streams.get
         self._overload = OverloadWatch(self._count_bytes)
         self._store: StateStore | None = None

@@ -5,12 +5,15 @@ import os
 import re
 import shutil
 import threading
+from dataclasses import replace
 from pathlib import Path
 from subprocess import DEVNULL
 
 import pytest
 
+from cluspr.model import NFType
 from cluspr.wiring import Wiring
+from nf_containers.functions import nat
 from tests.live.support import NETWORK, events, eventually, python_on, records, serving
 
 pytestmark = pytest.mark.live
@@ -147,6 +150,16 @@ def test_replies_return_through_two_nats_and_a_firewall_in_reverse(testbed):
     output = testbed.datapath.hosts["west"].namespace.run(["ping", "-n", "-c3", "-i0.2", "-W10", EAST])
     assert float(re.search(r"= ([\d.]+)/", output)[1]) >= 2 * flow["delay_ms"]
     assert [(record["forward"], record["reply"]) for record in records(testbed, "app").values()] == [(3, 3)] * 3
+
+
+def test_replies_return_through_a_nat_of_another_name(testbed, tmp_path, monkeypatch):
+    shutil.copy(nat.__file__, tmp_path / "mynat.py")
+    monkeypatch.setenv("CLUSPR_NF_PATH", str(tmp_path))
+    monkeypatch.setattr(testbed, "scenario", replace(NETWORK, nf_types=(NFType("mynat"),)))
+    testbed.use_algorithm("icluspr", {})
+    add_flow(testbed, ["mynat"], protocol="icmp")
+    testbed.datapath.hosts["west"].namespace.run(["ping", "-n", "-c1", "-W10", EAST])
+    assert records(testbed, "app")[0]["reply"] == len(events(testbed, "mapped")) == 1
 
 
 def test_a_download_finishes_whole_across_a_kill_of_each_type(testbed, tmp_path):

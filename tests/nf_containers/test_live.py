@@ -136,12 +136,14 @@ def test_a_connection_outlives_a_restart_of_every_instance(chain):
     assert receive(client, 12) == b"HTTP/1.1 403"
 
 
-def test_a_download_resumes_after_the_firewall_restarts_though_the_client_is_silent(chain):
-    chain.start(("firewall", ""))
+def test_the_server_is_heard_after_a_silence_longer_than_the_idle_timeout(chain):
+    chain.start(("nat", ""), ("firewall", ""), options=["--dilation=0.0005"])  # Ten minutes take 0.3 s.
     client, server, _ = chain.connect()
-    chain.restart(0)
-    transfer(server, client, bytes(50_000))
-    assert chain.processes[0].ask("stats")["counters"]["probes"] > 0
+    transfer(client, server, b"wake me later")
+    time.sleep(0.5)
+    transfer(server, client, b"later")
+    nat, firewall = (process.ask("stats")["counters"] for process in chain.processes)
+    assert nat["unmapped"] == 0 < firewall["probes"]
 
 
 def test_delay_is_added(chain):

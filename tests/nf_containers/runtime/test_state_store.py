@@ -1,6 +1,7 @@
 """Instances that share a state folder, as after a restart or during a move, act as one instance would."""
 
 import os
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from dpkt.tcp import TH_ACK, TH_SYN
@@ -121,6 +122,14 @@ def test_a_users_function_keeps_its_table_and_the_journal_stays_small(counting, 
     assert count(counting(), frame) == 1501
     (journal,) = (tmp_path / "state").iterdir()
     assert journal.stat().st_size < 20_000
+
+
+def test_instances_that_race_lose_no_update(counting, monkeypatch):
+    monkeypatch.setattr("nf_containers.runtime.journal._PATIENCE_S", 60)
+    frame = udp()
+    with ThreadPoolExecutor() as pool:
+        counts = pool.map(lambda bench: [count(bench, frame) for _ in range(400)], [counting() for _ in range(3)])
+    assert sorted(number for each in counts for number in each) == list(range(1, 1201))
 
 
 def test_saved_entries_still_expire(counting):
