@@ -130,6 +130,18 @@ def test_a_crashed_program_is_replaced(testbed):
         assert curl(testbed, "/file") == DIGEST
 
 
+def test_a_drain_moves_a_stateless_programs_flow_and_leaves_the_other_pinned(testbed):
+    add_flows(testbed, west=("filter@hub", "west hub far east"), spur=("nft-firewall@hub", "spur hub far east"))
+    try:
+        assert [each["id"] for each in testbed.client.drain("hub", wait_s=60)["stuck"]] == ["spur"]
+    finally:
+        testbed.client.undrain("hub")
+    (moved_to,) = testbed.client.flow("west")["instances"]
+    with serving(testbed, "east", WEB_SERVER):
+        assert curl(testbed, "/file") == DIGEST
+    assert records(testbed, "west")[0]["instance"] == moved_to != "filter@hub"
+
+
 def test_a_program_that_cannot_start_fails_the_flow_with_its_last_lines(testbed):
     flow = {"id": "f", "src": "west", "dst": "east", "chain": ["broken"], "rate_mbps": 1}
     (added,) = testbed.client.add_flows([flow], wait_s=60)["flows"]
