@@ -118,22 +118,23 @@ class _UdpTrials:
 
     def highest_loss_free_mbps(self) -> tuple[float, bool]:
         """By bisection, as in RFC 2544. Also whether it kept up with all that the sender could offer."""
-        high_pps, is_loss_free = self._trial(math.inf)
-        if is_loss_free:
+        high_pps, delivered_pps = self._trial(math.inf)
+        if delivered_pps >= high_pps:
             return high_pps * self._mbit_a_packet, True
-        low_pps = 0.0
+        # What came through the flood is the first guess. Trials far above it would only fill buffers.
+        low_pps, guess_pps = 0.0, max(delivered_pps, _LOWEST_PPS)
         while high_pps - low_pps > _PRECISION * high_pps:
-            if (wanted_pps := (low_pps + high_pps) / 2) < _LOWEST_PPS:
+            if (wanted_pps := min(1.5 * low_pps or guess_pps, (low_pps + high_pps) / 2)) < _LOWEST_PPS:
                 raise ClusprError(f"the NF loses or holds back packets even at {high_pps:.0f} a second")
             trials = (self._trial(wanted_pps) for _ in range(_TRIES))
-            if any(is_loss_free and sent_pps > wanted_pps * (1 - _PRECISION) for sent_pps, is_loss_free in trials):
+            if any(delivered >= sent > wanted_pps * (1 - _PRECISION) for sent, delivered in trials):
                 low_pps = wanted_pps
             else:
                 high_pps = wanted_pps
         return low_pps * self._mbit_a_packet, False
 
-    def _trial(self, wanted_pps: float) -> tuple[float, bool]:
-        """The rate that was sent, and whether it all came through. The kernel counts that, so nothing is read."""
+    def _trial(self, wanted_pps: float) -> tuple[float, float]:
+        """The packets a second that were sent, and that came through. The kernel counts those, so none is read."""
         before = -1
         while before != (before := _received(self._bench)[1]):  # until the last trial's packets are through
             time.sleep(_GRACE_S)
@@ -150,7 +151,7 @@ class _UdpTrials:
         lost = sent - (_received(self._bench)[1] - before)
         self._bench.check_alive()
         self._announce(f"{sent / elapsed_s * self._mbit_a_packet:7.1f} Mbit/s: {lost} of {sent} lost or late")
-        return sent / elapsed_s, lost <= 0
+        return sent / elapsed_s, (sent - lost) / elapsed_s
 
 
 def _received(bench: Bench, at_client: bool = False) -> tuple[int, int]:

@@ -1,10 +1,10 @@
 nodes:
   - {id: a, role: access}
-  - {id: m, role: core}
+  - {id: m, role: core, cores: 4, memory_gb: 8}
   - {id: z, role: access}
 links:
-  - {a: a, b: m, delay: 2ms}
-  - {a: m, b: z, delay: 2ms}
+  - {a: a, b: m, delay: 2ms, capacity: 100Mbps}
+  - {a: m, b: z, delay: 2ms, capacity: 100Mbps}
 nf_types:
   gateway: {rate: 50Mbps}
 flows:

@@ -8,18 +8,17 @@ import signal
 import subprocess
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
 
 from nf_containers.programs.manifest import Command
+from nf_containers.programs.scheduling import Priority, activity
 
 _LAST_LINES, _LONGEST_LINE = 7, 65536
 _READ_BYTES, _PAUSE_S = 16384, 0.01
 _PATIENCE_S = 100
 # A program that gives no sign counts as ready when it has done nothing for this long: with a socket, and without.
 _IDLE_S, _IDLE_WITHOUT_SOCKET_S = 2, 10
-_NICENESS = -15
 
 
 class Process:
@@ -50,7 +49,7 @@ class Process:
                 sign = f"did not print {ready_text!r}" if ready_text else "gave no sign of being ready"
                 raise ValueError(self._explain(f"{sign} in {_PATIENCE_S} s"))
             if not ready_text:
-                ticks, is_running, has_socket = self._activity()
+                ticks, is_running, has_socket = activity(self._popen.pid)
                 times_running = times_running + 1 if is_running else 0
                 # An idle daemon's timers, too, wake it now and then.
                 if times_running > 3 or abs(ticks - last_ticks) > 5:
@@ -60,22 +59,13 @@ class Process:
                     break
         else:
             raise ValueError(self._ending())
-        self._favour()
 
     def follow(self) -> str:
         """Log what it prints until it ends, and return an account of that."""
-        while self._read(timeout_s=None) is not None:
+        priority = Priority(self._popen.pid)
+        while self._read(timeout_s=priority.review()) is not None:
             time.sleep(_PAUSE_S)  # A program that prints without end must not keep this process from its packets.
         return self._ending()
-
-    def _favour(self) -> None:
-        """Its packets should not wait for iperf or the controller."""
-        for thread in self._threads():
-            with suppress(OSError):
-                os.setpriority(os.PRIO_PROCESS, int(thread.name), _NICENESS)
-                # Linux may share the processors among sessions first, and the program has one of its own.
-                if os.getsid(int(thread.name)) != os.getsid(0):
-                    Path("/proc", thread.name, "autogroup").write_text(str(_NICENESS))
 
     def _read(self, timeout_s: float | None) -> str | None:
         """Log the lines that come. Returns them with the start of the next, or None at the end."""
@@ -104,26 +94,6 @@ class Process:
     def _explain(self, what: str) -> str:
         lines = [line[:240] for line in self._last_lines]
         return "\n".join([f"`{self._name}` {what}" + (". Its last lines:" if lines else ""), *lines])
-
-    def _threads(self) -> Iterator[Path]:
-        """The folder in /proc of each of its threads, and of its descendants'."""
-        processes = [str(self._popen.pid)]
-        for process in processes:
-            with suppress(OSError):
-                for thread in Path("/proc", process, "task").iterdir():
-                    yield thread
-                    processes += (thread / "children").read_text().split()
-
-    def _activity(self) -> tuple[int, bool, bool]:
-        """Processor time in ticks, whether a thread runs or waits for a disk, and whether a socket is open."""
-        ticks, is_running, has_socket = 0, False, False
-        for thread in self._threads():
-            with suppress(OSError):
-                state, *fields = (thread / "stat").read_text().rpartition(")")[2].split()
-                ticks += int(fields[10]) + int(fields[11])
-                is_running |= state in "RD"
-                has_socket |= any(os.readlink(each).startswith("socket:") for each in (thread / "fd").iterdir())
-        return ticks, is_running, has_socket
 
 
 def _describe(line: str) -> dict[str, object]:

@@ -154,7 +154,7 @@ def test_calibrate_prints_an_entry_that_a_scenario_takes(tmp_path, monkeypatch):
         "    def process(self, packet):\n        time.sleep(0.001)\n        return packet.frame\n"
     )
     monkeypatch.setenv("CLUSPR_NF_PATH", str(tmp_path))
-    command = [sys.executable, "-m", "emulation.cli.main", "calibrate", "slow", "--duration", "0.2"]
+    command = [sys.executable, "-m", "emulation.cli.main", "calibrate", "slow", "--duration", "0.1"]
     entry = NFType(**json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout))
-    # A millisecond a packet is at most 11.5 Mbit/s, and a tenth more may come out after a trial.
-    assert entry.name == "slow" and 0 < entry.rate_mbps < 14 and entry.delay_ms >= 1 and 0 < entry.memory_gb < 0.2
+    # A millisecond a packet is at most 11.5 Mbit/s, and a fifth more may come out after a trial.
+    assert entry.name == "slow" and 0 < entry.rate_mbps < 15 and entry.delay_ms >= 1 and 0 < entry.memory_gb < 0.2

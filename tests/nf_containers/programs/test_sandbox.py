@@ -175,3 +175,10 @@ def test_the_files_of_whoever_called_sudo_can_be_read(rig, folder, tmp_path):
     rig.start("reader")
     rig.start("nft-nat", f"--config={tmp_path}")
     assert rig.printed()[0] == "private rules"
+
+
+def test_a_program_that_spins_leaves_real_time(rig, folder):
+    manifest(folder, "spinner", mode="router", command=["sh", "-c", "echo up; while :; do :; done"], ready_text="up")
+    instance = psutil.Process(rig.start("spinner").popen.pid)
+    (spinner,) = (each for each in instance.children(recursive=True) if each.name() == "sh")
+    eventually(lambda: os.sched_getscheduler(spinner.pid) == os.SCHED_OTHER | os.SCHED_RESET_ON_FORK)
