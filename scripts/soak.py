@@ -10,6 +10,7 @@ import argparse
 import statistics
 import sys
 import time
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -55,6 +56,7 @@ def soak(emulator: Emulator, minutes: float, seed: int, verbose: bool) -> None:
     print(
         f"Seed {seed}: " + ", ".join(f"{name.replace('_', ' ')} {count}" for name, count in sorted(run.counts.items()))
     )
+    print("The controller's events: " + ", ".join(f"{kind} {count}" for kind, count in sorted(run.events.items())))
     median_s, longest_s = statistics.median(run.settle_s), max(run.settle_s)
     print(f"Settled {len(run.settle_s)} times: median {median_s:.1f} s, longest {longest_s:.1f} s")
     print(f"The same {len(after.rules)} rules, and {after.processes} processes on the NF hosts, as at the start")
@@ -85,13 +87,17 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--minutes", type=float, default=20)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--moves", type=float, default=1, help="icluspr-plus's moves a flow; 0 takes iClusPR")
     parser.add_argument("--outage", type=float, metavar="SECONDS", help="run the control plane's outages instead")
     parser.add_argument("--datapath", choices=["auto", "userspace", "kernel"], default="auto")
     parser.add_argument("--verbose", action="store_true", help="print each step")
     options = parser.parse_args()
     try:
         require_root()
-        with running_emulator(NETWORK, Settings(datapath=options.datapath)) as emulator:
+        settings = Settings(datapath=options.datapath)
+        if options.moves:
+            settings = replace(settings, algorithm="icluspr-plus", options={"moves": options.moves})
+        with running_emulator(NETWORK, settings) as emulator:
             if options.outage:
                 outages(emulator, options.outage)
             else:

@@ -55,10 +55,11 @@ class Soak:
         )
         self._pairs = list(dict.fromkeys(kind[:2] for kind in observer.kinds))
         self.faults = [
-            *(self.cut_link, self.cut_link_silently, self.kill_switch, self.kill_nf),
+            *(self.cut_link, self.cut_link_silently, self.kill_switch, self.kill_nf, self.drain, self.slow_link),
             *(self.kill_controller, self.freeze_controller, self.lose_channels, self.lose_one_channel),
         ]
         self.counts, self.settle_s = Counter(), []
+        self.events, self._last_event = Counter(), 0  # the controller's, by kind
         self._deck, self._history = [], []
         self._requests = {}  # by id: the flows that have been added and not removed
         self._recent = []  # those, and the ones removed since all was last settled
@@ -74,7 +75,7 @@ class Soak:
         faults = [self._draw() for _ in range(2)]
         self.add_flow()  # the faults strike while its rules are on their way
         with ExitStack() as self._passing:
-            for fault in dict.fromkeys(faults):
+            for fault in sorted(set(faults), key=self.faults.index):  # a drain needs the controller, so is before those
                 fault()
                 self.counts[fault.__name__] += 1
             ends_at = time.monotonic() + self._longest_fault_s * self._rng.random() ** 2
@@ -102,7 +103,8 @@ class Soak:
         """Any flow that takes some of the same packets makes way for it."""
         (src, dst), match = self._rng.choice(self._pairs), self._rng.choice(MATCHES)
         chain, name = self._rng.choices(NF_TYPES, k=self._rng.randint(0, 3)), f"f{self.counts['add_flow']}"
-        request = {"id": name, "src": src, "dst": dst, "chain": chain, "rate_mbps": 1, "match": match}
+        request = {"id": name, "src": src, "dst": dst, "chain": chain, "match": match}
+        request |= {"rate_mbps": self._rng.choice([1, 3]), "max_delay_ms": self._rng.choice([None, 8, 30])}
         while True:
             try:
                 self._client.add_flows([request])
@@ -135,6 +137,24 @@ class Soak:
         self._note(f"kill switch {node}")
         self._datapath.kill_switch(node)
         self._lasting.append((self._datapath.restore_switch, node))
+
+    def slow_link(self):
+        def restore_delay(a, b):
+            self._datapath.set_link(a, b, delay_ms=link.delay_ms)
+
+        link = self._rng.choice(self._emulator.scenario.links)
+        self._note(f"triple the delay of {link.a}-{link.b}")
+        self._datapath.set_link(link.a, link.b, delay_ms=3 * link.delay_ms)
+        self._lasting.append((restore_delay, link.a, link.b))
+
+    def drain(self):
+        busy = sorted(each.instance.node for each in self._emulator.instances.running()) or list(
+            self._datapath.nf_hosts
+        )
+        node = busy[int(self._rng.random() * len(busy))]
+        self._note(f"drain {node}")
+        self._client.drain(node)
+        self._lasting.append((self._client.undrain, node))
 
     def kill_nf(self):
         which = self._rng.random()
@@ -183,6 +203,9 @@ class Soak:
         self.settle_s.append(looked_at - started)
         self.counts["delivered as planned"] += sum(each.answered for each in sightings.values())
         self.counts["kept out"] += sum(not each.arrived for each in sightings.values())
+        for event in self._client.events(after=self._last_event)["events"]:
+            self._last_event = event["number"]
+            self.events[event["kind"]] += 1
         self._note(f"settled in {looked_at - started:.1f} s: {dict(Counter(v['state'] for v in views.values()))}")
         for name in [name for name, view in views.items() if view["state"] == "rejected"]:
             self.remove_flow(name)
@@ -193,8 +216,8 @@ class Soak:
             self._fail(f"the controller has the flows {sorted(views)}, not {sorted(self._requests)}")
         for name, view in views.items():
             waits = view["state"] in ("unserved", "rejected") and (self._lasting or "room" in view["reason"])
-            if view["state"] != "active" and not waits:
-                yield f"{name} is {view['state']} ({view['reason']})"
+            if view["moving"] or (view["state"] != "active" and not waits):
+                yield f"{name} is {'moving' if view['moving'] else view['state']} ({view['reason']})"
         places = {each.instance.id: (each.instance.node, each.number) for each in self._emulator.instances.running()}
         for kind, sighting in sightings.items():
             owner = next((views[name] for name, request in self._requests.items() if takes(request, kind)), None)
