@@ -42,9 +42,10 @@ class LinkDelays:
     def take(self, ends: Ends, sample: Sample) -> bool:
         """Returns whether the link's delay has now been found to have changed."""
         expected_s = self.round_trip_s(ends)
-        if ends not in self.suspects and _fits(expected_s, sample.round_trip_s, sample.overhead_s):
+        if (samples := self.suspects.get(ends)) is None:
+            if self._is_odd(ends, sample):
+                self.suspects[ends] = deque([sample])
             return False
-        samples = self.suspects.setdefault(ends, deque())
         samples.append(sample)
         round_trips_s, overheads_s = (
             [each.round_trip_s for each in samples],
@@ -68,11 +69,18 @@ class LinkDelays:
             self._changed_ms[ends] = float(f"{max(0, low_s - overheads_s[0]) / self._round_trip_s_per_ms:.3g}")
         return True
 
+    def _is_odd(self, ends: Ends, sample: Sample) -> bool:
+        """A false alarm costs only one more probe. In a busy round the overhead is often too high, though."""
+        expected_s = self.round_trip_s(ends)
+        least_s = sample.round_trip_s - sample.overhead_s
+        most_s = least_s if ends in self._changed_ms else sample.round_trip_s
+        return max(least_s - expected_s, expected_s - most_s) > _margin_s(expected_s)
+
 
 def _margin_s(round_trip_s: float) -> float:
     return max(_RESOLUTION_S, _SHARE * round_trip_s)
 
 
 def _fits(expected_s: float, round_trip_s: float, overhead_s: float) -> bool:
-    """The overhead is known only roughly, so anything from none of it to twice as much is allowed for."""
-    return -_margin_s(expected_s) <= round_trip_s - expected_s <= _margin_s(expected_s) + 2 * overhead_s
+    """The overhead is known only roughly, so anything from none of it to half as much again is allowed for."""
+    return -_margin_s(expected_s) <= round_trip_s - expected_s <= _margin_s(expected_s) + 1.5 * overhead_s
