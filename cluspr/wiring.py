@@ -15,8 +15,8 @@ FIRST_LINK_PORT = 3
 GATEWAY_IP = "10.255.255.254"
 GATEWAY_MAC = "0a:00:00:00:ff:ff"
 
-# A fragment or an ICMP error shows a switch no ports. Its host labels it with a source MAC made of this byte, and
-# of its connection's protocol, source port and destination port.
+# A fragment or an ICMP error does not show a switch which connection it belongs to, so its host labels the frame.
+# The source MAC becomes this byte, the protocol and the two ports. The destination MAC ends in the source address.
 PORT_LABEL = 0x0E
 # The bits of a destination MAC that say which switch the packet is heading for.
 SWITCH_TAG_MASK = "03:ff:f0:00:00:00"

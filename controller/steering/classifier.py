@@ -54,15 +54,18 @@ class Classifier:
                 fields[f"{self.protocol}_{end}"] = port
         return fields
 
-    def label_fields(self) -> dict[str, Any] | None:
-        """The match for its fragments and ICMP errors, which hosts label, or None if `fields` takes them anyway."""
-        if self.protocol not in ("tcp", "udp"):
-            return None
-        ports = self.src_port, self.dst_port
-        value = pack("!BBHH", PORT_LABEL, _PROTOCOL_NUMBERS[self.protocol], *(port or 0 for port in ports)).hex(":")
-        mask = pack("!HHH", 0xFFFF, *(0xFFFF if port else 0 for port in ports)).hex(":")
-        addresses = Classifier("any", self.src_ip, self.dst_ip).fields()
-        return addresses | {"eth_src": value if all(ports) else (value, mask)}
+    def label_fields(self) -> dict[str, Any]:
+        """The match for its fragments and ICMP errors, by their label. An error may come from any router."""
+        protocol, ports = _PROTOCOL_NUMBERS.get(self.protocol, 0), (self.src_port or 0, self.dst_port or 0)
+        value = pack("!BBHH", PORT_LABEL, protocol, *ports).hex(":")
+        mask = pack("!BBHH", 0xFF, protocol and 0xFF, *(port and 0xFFFF for port in ports)).hex(":")
+        fields = Classifier("any", "0.0.0.0/0", self.dst_ip).fields()
+        fields["eth_src"] = value if all(ports) else (value, mask)
+        if (source := IPv4Network(self.src_ip)).prefixlen:
+            fields["eth_dst"] = tuple(
+                f"00:00:{each.packed.hex(':')}" for each in (source.network_address, source.netmask)
+            )
+        return fields
 
 
 @lru_cache(maxsize=2**16)

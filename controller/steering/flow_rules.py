@@ -93,7 +93,7 @@ class FlowRules:
 
 
 def compile_rules(itinerary: Itinerary, number: int, classifier: Classifier, nat: bool, wiring: Wiring) -> FlowRules:
-    """Four rules, or six for TCP or UDP, and four more for each NF of the chain and two for each waypoint."""
+    """Six rules, and four more for each NF of the chain and two for each waypoint."""
     stops, last = itinerary.stops, len(itinerary.stops) - 1
 
     def tag_of(index: int, reply: bool) -> str:
@@ -130,7 +130,6 @@ def compile_rules(itinerary: Itinerary, number: int, classifier: Classifier, nat
     replies, priority = (classifier.translated_replies(number), 50) if nat else (classifier.replies(), 30)
     for packets, rank, index, reply in (classifier, 40, 0, False), (replies, priority, last, True):
         gates.append(send_on(key(Table.ENTRY, rank, in_port=HOST_PORT, **packets.fields()), index, reply))
-        if label := packets.label_fields():
-            # Above every plain gate, or a flow of pings would take the ICMP errors of other flows' connections.
-            gates.append(send_on(key(Table.ENTRY, rank + 40, in_port=HOST_PORT, **label), index, reply))
+        # Above every plain gate, or a flow of pings would take the ICMP errors of other flows' connections.
+        gates.append(send_on(key(Table.ENTRY, rank + 40, in_port=HOST_PORT, **packets.label_fields()), index, reply))
     return FlowRules(itinerary, tuple(gates), tuple(inner))

@@ -56,7 +56,7 @@ def test_flows_survive_failures_and_a_restart(tmp_path, framework):
         flows = [request("f", chain=["firewall", "nat"]), request("g", chain=[], match=prefixes)]
         added = rig.client.add_flows(flows, wait_s=PATIENCE_S)["flows"]
         assert [flow["state"] for flow in added] == ["active", "active"]
-        assert sum(map(len, rig.tables().values())) - sum(map(len, empty.values())) == 14 + 4
+        assert sum(map(len, rig.tables().values())) - sum(map(len, empty.values())) == 14 + 6
 
         # Someone edits one rule and adds another while the controller is away. Only those two are touched.
         rig.kill()

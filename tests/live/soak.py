@@ -7,10 +7,10 @@ import socket
 import time
 from collections import Counter
 from contextlib import ExitStack, suppress
-from pathlib import Path
 from typing import NamedTuple
 
 import dpkt
+import psutil
 
 from cluspr.errors import InputError
 from tests.live.observer import TCP_PORTS, UDP_PORTS
@@ -19,7 +19,7 @@ from tests.live.observing import flows_by_id, process_ids, rule_ages_s, until
 SETTLE_S = 40
 NF_TYPES = "firewall", "nat", "ids", "dpi", "proxy"
 MATCHES = [
-    *({"protocol": protocol} for protocol in ("any", "any", "icmp", "icmp", "udp", "tcp")),
+    *({"protocol": protocol} for protocol in ("any", "icmp", "icmp", "udp", "tcp")),
     *({"protocol": "udp", "dst_port": port} for port in UDP_PORTS),
     *({"protocol": "tcp", "dst_port": port} for port in TCP_PORTS),
 ]
@@ -270,20 +270,16 @@ class Soak:
 def usage(emulator):
     """What Open vSwitch and the kernel say is in use. The processes are those in the NF hosts' namespaces."""
     nf_hosts = {os.fstat(host.namespace.descriptor).st_ino for host in emulator.datapath.nf_hosts.values()}
-    processes, memory_mb = 0, Counter(testbed=_memory_mb(Path("/proc/self")))
-    for process in Path("/proc").glob("[0-9]*"):
+    processes, memory_mb = 0, Counter(testbed=psutil.Process().memory_info().rss / 2**20)
+    for pid in psutil.pids():
         with suppress(OSError):
-            processes += (process / "ns/net").stat().st_ino in nf_hosts
-            if str(emulator.directory).encode() in (process / "environ").read_bytes():
-                command = (process / "cmdline").read_text()
-                for name in "ovs-vswitchd", "controller.manager", "controller.engine", "fork_server":
-                    memory_mb[name] += _memory_mb(process) if name in command else 0
-    return Usage(set(rule_ages_s(emulator)), processes, dict(memory_mb))
-
-
-def _memory_mb(process):
-    found = re.search(r"RssAnon:\s+(\d+)", (process / "status").read_text())
-    return int(found[1]) / 1024 if found else 0
+            processes += os.stat(f"/proc/{pid}/ns/net").st_ino in nf_hosts
+    for process in psutil.Process().children(recursive=True):
+        with suppress(psutil.Error):
+            for name in "ovs-vswitchd", "controller.manager", "controller.engine", "fork_server":
+                if name in " ".join(process.cmdline()):
+                    memory_mb[name] += process.memory_info().rss / 2**20
+    return Usage(set(rule_ages_s(emulator)), processes, memory_mb)
 
 
 def await_rules_and_processes(emulator, before):

@@ -239,6 +239,23 @@ def test_fragments_and_icmp_errors_go_with_the_flow_of_their_port(testbed):
             server.recv(65536)
 
 
+def test_a_routers_complaint_of_a_large_packet_reaches_the_sender_through_firewall_and_nat(testbed):
+    """The host of east routes on to 10.9.9.9 over a narrow link, so the ICMP error is not from the flow's own end."""
+    add(testbed, "far", ["firewall", "nat"], protocol="udp", dst_ip="10.9.9.9", dst_port=6005)
+    east = testbed.datapath.hosts["east"].namespace
+    east.configure({"ipv4/ip_forward": 1})
+    run_on(testbed, "east", "ip route add 10.9.9.9 dev eth0 mtu lock 1200")
+    try:
+        with udp_socket(testbed, "west") as client:
+            client.connect(("10.9.9.9", 6005))
+            client.send(bytes(1400))
+            with pytest.raises(OSError, match="Message too long"):
+                client.recv(1)
+    finally:
+        east.configure({"ipv4/ip_forward": 0})
+    assert "mtu 1200" in run_on(testbed, "west", "ip route get 10.9.9.9")
+
+
 def test_a_controller_that_is_cut_off_and_frozen_costs_no_packet_and_no_nf(testbed):
     def begin():
         testbed.relay.interrupt()

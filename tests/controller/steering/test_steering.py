@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from cluspr.errors import InputError
 from cluspr.model import Flow, Link
 from cluspr.wiring import HOST_PORT
 from controller.state.records import ConflictError
@@ -172,6 +173,22 @@ def test_classifiers_may_not_overlap(world, first, second, ends, overlap):
     world.settle()
     for name in world.coordinator.flows:
         world.assert_served(name)
+
+
+def test_a_flow_to_its_own_node_leaves_the_host(world):
+    world.add(request(dst="a"))
+    assert world.coordinator.flows["f"].classifier.dst_ip == "10.0.1.2"
+    with pytest.raises(InputError, match=r"never leaves it; it reaches itself through the network at 10\.0\.1\.2"):
+        world.add(request("g", dst="a", match={"dst_ip": "10.0.1.1"}))
+
+
+def test_replies_follow_what_an_nf_declares_and_not_its_name():
+    claims, flow = Claims(rewriters={"mynat"}), Flow("f", "a", "z", ("mynat",), 1)
+    back, everything = Flow("g", "z", "a", ("mynat",), 1), Classifier("any", "10.0.1.1", "10.0.2.1")
+    claims.add(flow, everything)
+    assert claims.rival(back, everything.replies()) is None
+    claims.add(replace(flow, id="named", chain=("nat",)), everything)
+    assert claims.rival(back, everything.replies()) == "named"
 
 
 def test_a_prefix_takes_all_its_addresses(world):
