@@ -95,7 +95,7 @@ def main() -> int:
     try:
         require_root()
         settings = Settings(datapath=options.datapath)
-        if options.moves:
+        if options.moves and not options.outage:
             settings = replace(settings, algorithm="icluspr-plus", options={"moves": options.moves})
         with running_emulator(NETWORK, settings) as emulator:
             if options.outage:

@@ -15,6 +15,7 @@ LASTING_S = 5.0  # in the scenario's time
 _LEAST_SAMPLES = 12
 _SHARE = 0.15  # of a link's delay: a smaller change is not followed
 _RESOLUTION_S = 0.001  # of a round trip, however quick the way to the switch is
+_OVERHEAD_SHARE = 0.75  # for the rest of it, the probe is on the link already
 
 
 class Sample(NamedTuple):
@@ -66,7 +67,8 @@ class LinkDelays:
         if _fits(self._given_ms[ends] * self._round_trip_s_per_ms, low_s, overhead_s):
             del self._changed_ms[ends]
         else:
-            self._changed_ms[ends] = float(f"{max(0, low_s - overheads_s[0]) / self._round_trip_s_per_ms:.3g}")
+            own_s = max(0, low_s - _OVERHEAD_SHARE * overheads_s[0])
+            self._changed_ms[ends] = float(f"{own_s / self._round_trip_s_per_ms:.3g}")
         return True
 
     def _is_odd(self, ends: Ends, sample: Sample) -> bool:

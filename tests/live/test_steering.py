@@ -5,6 +5,7 @@ import re
 import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import dpkt
 import pytest
@@ -103,31 +104,30 @@ def test_traffic_of_no_admitted_flow_is_dropped_and_counted(testbed):
     assert not records(testbed, "straight")
 
 
-@pytest.mark.parametrize(
-    ("route", "limit_mbps", "cause"),
-    [(("", "west hub far narrow"), 2, "link_queue"), (("dpi@hub", "west hub far east"), 10, "nf_queue")],
-)
-def test_capacity_is_enforced_and_the_loss_is_attributed(testbed, route, limit_mbps, cause):
-    (flow,), _ = deploy_by_hand(testbed, {"greedy": route})
-    measurements = measure(testbed, [Flow(flow.id, flow.src, flow.dst, flow.chain, 3 * limit_mbps)], 2)
-    (measured,) = measurements.flows
-    assert 0.4 < measured.lost / measured.sent < 0.8
-    assert measurements.losses[cause] > 0.9 * measured.lost, measurements.losses
+def test_capacity_is_enforced_and_the_loss_is_attributed(testbed):
+    routes = {"link_queue": ("", "west hub far narrow"), "nf_queue": ("dpi@hub", "west hub far east")}
+    flows, _ = deploy_by_hand(testbed, routes)
+    greedy = [replace(flow, rate_mbps=3 * limit_mbps) for flow, limit_mbps in zip(flows, (2, 10), strict=True)]
+    measurements = measure(testbed, greedy, 2)
+    assert [measured.id for measured in measurements.flows] == list(routes)
+    for measured in measurements.flows:
+        assert 0.4 < measured.lost / measured.sent < 0.8
+        assert measurements.losses[measured.id] == pytest.approx(measured.lost, rel=0.1), measurements.losses
 
 
-@pytest.mark.parametrize("name", ["same-nat", "to-itself"])
-def test_a_flow_cut_off_for_good_has_its_tail_counted_as_lost_and_keeps_its_delay(testbed, name):
-    flows, plan = deploy_by_hand(testbed, {name: ROUTES[name]})
+def test_a_flow_cut_off_for_good_has_its_tail_counted_as_lost_and_keeps_its_delay(testbed):
+    names = "same-nat", "to-itself"
+    flows, plan = deploy_by_hand(testbed, {name: ROUTES[name] for name in names})
     try:
-        with sending([testbed.stream(flows[0])], 2) as results:
-            eventually(lambda: records(testbed, name).get(0, {"forward": 0})["forward"] > 10)
+        with sending([testbed.stream(flow) for flow in flows], 2) as results:
+            eventually(lambda: all(records(testbed, name).get(0, {"forward": 0})["forward"] > 10 for name in names))
             testbed.datapath.cut_link("west", "hub", silent=True)
     finally:
         testbed.datapath.restore_link("west", "hub")
-    (result,) = results
-    assert 0 < result.lost < result.sent == pytest.approx(58, abs=8)
-    # Left to time out, iperf would add a sample of 15 s.
-    assert plan.flows[0].delay_ms <= result.delay_ms < 200
+    for route, result in zip(plan.flows, results, strict=True):
+        assert 0 < result.lost < result.sent == pytest.approx(58, abs=8)
+        # Left to time out, iperf would add a sample of 15 s.
+        assert route.delay_ms <= result.delay_ms < 200
 
 
 def test_a_denied_flow_is_blocked_at_its_firewall(testbed):
