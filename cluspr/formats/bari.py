@@ -17,7 +17,6 @@ from topologies.parsing.source import Source
 from topologies.parsing.tables import Column, first_rows, read_row, rows_of, trusted_marks
 from topologies.parsing.values import NUMBER, Quantity, is_number, tidy
 from topologies.readers.bari import FORMAT
-from topologies.readers.matrix import is_bare_matrix
 from topologies.topology import Topology
 
 _MIDDLEBOX = (
@@ -88,6 +87,8 @@ def is_bari_table(source: Source) -> bool:
 
 def _delimiter(source: Source, columns: Sequence[Column]) -> str | None:
     """The delimiter that gives at least half of the rows near the top their numbers where `columns` has them."""
+    from topologies.readers.matrix import is_bare_matrix
+
     numeric = [column.index for column in columns if isinstance(column.field.kind, Quantity)]
     fits: dict[str, list[bool]] = {}
     for delimiter, (_, cells) in first_rows(source):

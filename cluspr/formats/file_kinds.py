@@ -58,6 +58,17 @@ def network_in(source: Source, format: str | None) -> Topology:
             raise
 
 
+def network_in_document(document: Any, source: Source) -> Topology | None:
+    """The network of JSON that is no scenario. Most scenarios have flows, and are spared loading these readers."""
+    if not isinstance(document, dict) or "flows" in document:
+        return None
+    from topologies.readers import mininet, node_link
+
+    if mininet.is_miniedit(document):
+        return mininet.from_miniedit(document, source)
+    return node_link.from_node_link(document, source) if node_link.is_node_link(document) else None
+
+
 def is_document(source: Source) -> bool:
     suffix = Path(source.name).suffix.lower()
     if suffix in (".json", ".yaml", ".yml") or is_json(source):

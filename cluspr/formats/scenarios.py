@@ -10,7 +10,7 @@ from typing import Any
 from cluspr.formats import bari, demands
 from cluspr.formats.events import listed_events
 from cluspr.formats.fields import FLOW_FILE, GENERATED_FLOWS, NF_TYPE, SCENARIO, check_version
-from cluspr.formats.file_kinds import holds_links, is_document, is_scenario, network_in
+from cluspr.formats.file_kinds import holds_links, is_document, is_scenario, network_in, network_in_document
 from cluspr.formats.flows import FlowReader, one_batch
 from cluspr.formats.networks import complete, listed_topology
 from cluspr.formats.nf_types import changed_types, listed_types, types_from_file
@@ -23,8 +23,6 @@ from topologies.named import BUNDLED, read_named
 from topologies.parsing.documents import document_of, is_json
 from topologies.parsing.source import Source, read_source
 from topologies.parsing.tables import find_header
-from topologies.readers import attributes, mininet, node_link
-from topologies.readers.matrix import is_named_matrix
 from topologies.topology import Demands, Topology
 
 
@@ -52,6 +50,8 @@ class Loader:
             self.flow_overrides = FLOW_FILE.read(self.flow_overrides)
         self.folder, format = Path(), self.overrides.get("format")
         if not isinstance(given, str | os.PathLike):
+            from topologies.readers import attributes, mininet
+
             if mininet.is_topo(given):
                 return self._of_network(mininet.read_topo(given, Source("Topo", notes=self.notes)))
             return self._of_network(attributes.read_graph(given, Source("graph", notes=self.notes)))
@@ -67,10 +67,8 @@ class Loader:
         with document_of(found) as document:
             if format == "scenario":
                 self.overrides = {key: value for key, value in self.overrides.items() if key != "format"}
-            elif mininet.is_miniedit(document):
-                return self._of_network(mininet.from_miniedit(document, found))
-            elif node_link.is_node_link(document):
-                return self._of_network(node_link.from_node_link(document, found))
+            elif topology := network_in_document(document, found):
+                return self._of_network(topology)
             elif not is_scenario(document):
                 raise unknown_network()
             self.folder = Path(found.name).parent if os.path.isfile(found.name) else Path()
@@ -170,6 +168,7 @@ class Loader:
         self, settings: Mapping[str, Any], reader: FlowReader
     ) -> tuple[Source, tuple[Flow, ...], list[tuple[float, Demands]]]:
         """What notes are about, and then flows or else timed demands."""
+        from topologies.readers.matrix import is_named_matrix
         from topologies.readers.recognition import read_demands
         from topologies.readers.series import read_series
 
