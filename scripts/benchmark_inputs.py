@@ -6,6 +6,7 @@ Usage: benchmark_inputs.py [scaling] [refusals] [matrices] [networks] [demands] 
 
 import json
 import logging
+import os
 import subprocess
 import sys
 import tempfile
@@ -91,18 +92,24 @@ def _oversized() -> Iterator[tuple[str, str]]:
     yield "nodes.graphml", "<graphml><graph>" + "".join(f'<node id="{n}"/>' for n in nodes) + "</graph></graphml>"
     yield "nodes.gml", "graph [" + "".join(f"node [ id {n} ]\n" for n in nodes) + "]"
     yield "nodes.intra", "".join(f"r{n} r{n + 1} 1\n" for n in nodes)
+    yield "nodes.edgelist", "".join(f"r{n} r{n + 1} {{'delay': 1}}\n" for n in nodes)
+    yield "nodes.graph", f"NODES {len(nodes)}\nlabel x y\n" + "r 0 0\n" * len(nodes)
     yield "links.csv", "a,b\n" + "".join(f"r{n % 400},s{n // 400}\n" for n in range(limits.LINKS + 1))
 
 
+def _children_cpu_s() -> float:
+    return os.times().children_user + os.times().children_system
+
+
 def refusals(folder: Path) -> None:
-    """Wall time of the whole command."""
+    """CPU time of the whole command."""
     (folder / "with-table.yaml").write_text("links: [[a, b]]\nflows: flows.csv\n")
     for name, text in _oversized():
         (folder / name).write_text(text)
         command = [CLUSPR, "plan", "with-table.yaml" if name == "flows.csv" else name]
-        started_s = time.perf_counter()
+        started_s = _children_cpu_s()
         done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=120, check=False)
-        print(f"{time.perf_counter() - started_s:5.2f} s  exit {done.returncode}  {done.stderr.strip()[:130]}")
+        print(f"{_children_cpu_s() - started_s:5.2f} s  exit {done.returncode}  {done.stderr.strip()[:130]}")
         if done.returncode != 2:
             sys.exit(f"{name} was not refused")
         (folder / name).unlink()
