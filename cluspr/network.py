@@ -104,6 +104,17 @@ class Network:
         total.flags.writeable = False
         return total
 
+    @cached_property
+    def least_delay_ms(self) -> NDArray[np.float64]:
+        """The least delay of any path. `path` is chosen on rounded delays, and can take up to 1 us a hop longer."""
+        from scipy.sparse import csr_array
+        from scipy.sparse.csgraph import dijkstra
+
+        ends = np.array([(self.index[link.a], self.index[link.b]) for link in self.links], np.int32).reshape(-1, 2)
+        delays_ms = np.array([link.delay_ms for link in self.links], float)
+        graph = csr_array((delays_ms, tuple(ends.T)), shape=(len(self.nodes), len(self.nodes)))
+        return np.asarray(dijkstra(graph, directed=False))
+
     def shortest_delay_ms(self, src: str, dst: str) -> float:
         return float(self.delay_ms[self.index[src], self.index[dst]])
 

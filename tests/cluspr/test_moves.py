@@ -114,6 +114,7 @@ def test_a_simulation_records_moves_and_its_plan_opens_again(tmp_path):
     assert cluspr.check_plan(SCENARIO, plan) == []
     cluspr.save(plan, tmp_path / "plan.json")
     assert json.loads((tmp_path / "plan.json").read_text())["version"] == 2
+    assert cluspr.load_plan(tmp_path / "plan.json") == plan
 
 
 def test_a_plan_without_moves_stays_at_version_1():
@@ -143,3 +144,10 @@ def test_a_faulty_move_is_found(plan, fault):
 
 def test_moves_need_times():
     assert "has moves" in cluspr.check_plan(diamond(flow(), flow("g")), plan_of())[0]
+
+
+def test_explain_follows_a_flow_through_its_moves():
+    lines = cluspr.explain_flow(SCENARIO, plan_of(), "f").splitlines()
+    moved = lines.index("Moves at 4 s to:")
+    assert lines[moved - 1].startswith("Late by 15 ms: no nat instance is near")
+    assert "through q" in lines[moved + 3] and lines[-2:] == ["In time.", "In time for 6 s of its 10 s."]

@@ -8,33 +8,39 @@ import numpy as np
 
 from cluspr.algorithms.common import admission, options
 from cluspr.algorithms.plus import precompile
+from cluspr.algorithms.plus.kernels.state import Terms
 from cluspr.algorithms.plus.online.demand_shifts import since_last_shift
 from cluspr.algorithms.plus.online.dispatch import Dispatcher
+from cluspr.algorithms.plus.online.moves import Budget, Mover
 from cluspr.algorithms.plus.online.target import Present, Target, plan_target
+from cluspr.algorithms.plus.online.tuning import tuning_for
 from cluspr.algorithms.plus.problem import Substrate
 from cluspr.allocation import Allocation
 from cluspr.model import Flow
 
 # Time is counted in arrivals. As many arrive in one flow's lifetime as there are flows present.
-_SMALLEST_SAMPLE, _LIFETIMES_SAMPLED, _LARGEST_SAMPLE = 400, 2.5, 4000
+_SMALLEST_SAMPLE, _LARGEST_SAMPLE = 400, 4000
 _FIRST_PERIOD, _USUAL_PERIOD, _LIFETIMES_A_PERIOD = 8, 200, 0.3
-# Flows are not split, so instances cannot be quite full.
-_FRAGMENTATION = 1.05
-# After a shift in demand, instances in the wrong places serve little while they drain, and moving is worth more.
-_SHIFT_HEADROOM, _SHIFT_INERTIA = 0.3, 0.6
+# After a shift in demand, instances in the wrong places serve little, and a change is worth more.
+_SHIFT_INERTIA = 0.6
 
 
 class IClusprPlus:
-    """It uses no clock and no flow's duration, and moves no flow. The same arrivals and seed give the same decisions.
+    """It uses no clock and no flow's duration. The same arrivals and seed give the same decisions.
 
-    `headroom` is the share of instances that it plans beyond what the load fills. `effort` scales re-planning.
+    It moves running flows at most `moves` times for each flow that has arrived. `headroom` is the share of instances
+    that it plans beyond what the load fills; by default, the more moves the less. `effort` scales re-planning.
     """
 
     slot_s = 0.0
 
-    def __init__(self, *, headroom: float = 0.16, effort: float = 1, seed: int = 0) -> None:
-        self._headroom = options.number("headroom", headroom, 0, 100)
-        self._effort = options.number("effort", effort, 0.001, 1000)
+    def __init__(self, *, headroom: float | None = None, effort: float = 1, seed: int = 0, moves: float = 0) -> None:
+        self._budget = Budget(options.number("moves", moves, 0, 1000))
+        tuning = tuning_for(moves)
+        self._tuning = tuning._replace(
+            headroom=tuning.headroom if headroom is None else options.number("headroom", headroom, 0, 100),
+            effort=tuning.effort * options.number("effort", effort, 0.001, 1000),
+        )
         self._random = np.random.default_rng(options.whole_number("seed", seed, 0))
         self._recent: deque[Flow] = deque(maxlen=_LARGEST_SAMPLE)
         # By names, since a failure renumbers the hosts.
@@ -52,8 +58,10 @@ class IClusprPlus:
         # Re-planning belongs between decisions. It happens here only for a large batch, or if nobody calls for it.
         if self._arrivals >= 2 * self._period:
             self._replan(substrate, allocation, servable)
+        self._budget.arrivals += len(flows)
         for flow in sorted(servable, key=substrate.slack_ms):
-            self._dispatcher.admit(flow, allocation)
+            self._mover.admit(flow, allocation)
+        self._mover.improve(allocation, at_once=not flows)
 
     def background(self, allocation: Allocation) -> None:
         """Plan the target anew if that is due. Call it between decisions; it changes nothing in the allocation."""
@@ -68,17 +76,19 @@ class IClusprPlus:
             if self._substrate is None:
                 self._recent.extend(allocation.flows.values())
                 self._last_load = self._expected_load = _load(substrate, allocation.flows.values())
-            self._substrate, self._dispatcher = substrate, Dispatcher(substrate)
+            terms = Terms(self._tuning.delay_weight, self._tuning.stretch_limit)
+            self._substrate, self._dispatcher = substrate, Dispatcher(substrate, terms)
+            self._mover = Mover(self._dispatcher, self._budget, self._random)
             self._arrivals = min(len(self._recent), self._period)
             self._steer(substrate, list(islice(reversed(self._recent), _SMALLEST_SAMPLE)))
         return self._substrate
 
     def _replan(self, substrate: Substrate, allocation: Allocation, coming: Sequence[Flow]) -> None:
-        flow_count = len(allocation.flows) + len(coming)
-        usual_period = max(_USUAL_PERIOD, int(_LIFETIMES_A_PERIOD * flow_count))
+        flow_count, tuning = len(allocation.flows) + len(coming), self._tuning
+        usual_period = int(tuning.period * max(_USUAL_PERIOD, int(_LIFETIMES_A_PERIOD * flow_count)))
         self._arrivals, self._period = 0, max(_FIRST_PERIOD, min(len(self._recent), usual_period))
-        recent = islice(reversed(self._recent), max(_SMALLEST_SAMPLE, int(_LIFETIMES_SAMPLED * flow_count)))
-        servable = [flow for flow in recent if flow.chain and admission.obstacle(flow, allocation) is None]
+        recent = islice(reversed(self._recent), max(_SMALLEST_SAMPLE, int(tuning.lifetimes_sampled * flow_count)))
+        servable = _with_chains(recent, allocation)
         sample = since_last_shift(servable)
         load = self._forecast(_load(substrate, [*allocation.flows.values(), *coming]), is_batch=len(coming) > 1)
         if not sample or not load:
@@ -91,11 +101,14 @@ class IClusprPlus:
             if (host := substrate.index[instance.node]) < substrate.host_count:
                 present.counts[substrate.kind_index[instance.type], host] += 1
                 present.load_mbps[substrate.kind_index[instance.type], host] += allocation.load_mbps(instance.id)
-        headroom, inertia = self._headroom, 1.0
         if len(sample) < len(servable):
-            headroom, inertia = headroom + _SHIFT_HEADROOM, _SHIFT_INERTIA * len(sample) / len(servable)
-        scale, budget = _FRAGMENTATION * load / _load(substrate, sample), round((1 + headroom) * load)
-        target = plan_target(substrate, sample, scale, present, budget, inertia, self._effort, self._random)
+            eased = _SHIFT_INERTIA * len(sample) / len(servable) * tuning.shift_easing + (1 - tuning.shift_easing)
+            tuning = tuning._replace(headroom=tuning.headroom + tuning.shift_headroom, inertia=tuning.inertia * eased)
+        # Running flows can follow the target if they may move, so it is then planned for them as well.
+        running = islice(reversed(list(allocation.flows.values())), int(tuning.running_sampled * len(allocation.flows)))
+        sample = [*sample, *_with_chains(running, allocation)]
+        scale, budget = tuning.fragmentation * load / _load(substrate, sample), round((1 + tuning.headroom) * load)
+        target = plan_target(substrate, sample, scale, present, budget, tuning, self._random)
         self._planned = {
             (substrate.kinds[kind].name, substrate.nodes[host].id): (
                 target.counts[kind, host],
@@ -123,8 +136,14 @@ class IClusprPlus:
 
     def _steer(self, substrate: Substrate, sample: Sequence[Flow]) -> None:
         # The margin is for tight flows in places that the target does not cover. Their number hardly grows with load.
-        allowance = (1 + self._headroom) * self._expected_load + 2 * len(substrate.kinds) + 2
-        self._dispatcher.steer(self._target(substrate), sample, allowance)
+        tuning = self._tuning
+        allowance = (1 + tuning.headroom) * self._expected_load + tuning.margin * (2 * len(substrate.kinds) + 2)
+        self._dispatcher.steer(self._target(substrate), sample, allowance, tuning.caution)
+
+
+def _with_chains(flows: Iterable[Flow], allocation: Allocation) -> list[Flow]:
+    """Those that need instances, and can be served on today's network."""
+    return [flow for flow in flows if flow.chain and admission.obstacle(flow, allocation) is None]
 
 
 def _load(substrate: Substrate, flows: Iterable[Flow]) -> float:

@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cluspr.algorithms.plus.kernels.placement import new_placement, place, reprice
-from cluspr.algorithms.plus.kernels.state import MISS_COST, STRETCH_LIMIT, Terms
+from cluspr.algorithms.plus.kernels.state import MISS_COST, Terms
 from cluspr.algorithms.plus.offline.sizing import add_instances
+from cluspr.algorithms.plus.online.tuning import Tuning
 from cluspr.algorithms.plus.problem import Floats, Ints, Problem, Substrate
 from cluspr.model import Flow
 
@@ -44,14 +45,10 @@ def plan_target(
     scale: float,
     present: Present,
     budget: int,
-    inertia: float,
-    effort: float,
+    tuning: Tuning,
     random: np.random.Generator,
 ) -> Target:
-    """Anneal from what runs, for the sample with its rates times `scale`. It exceeds `budget` only if they need it.
-
-    `inertia` multiplies the cost of moving an instance.
-    """
+    """Anneal from what runs, for the sample with its rates times `scale`. It exceeds `budget` only if they need it."""
     problem = _scaled(substrate, sample, scale)
     need, counts = problem.minimum, _first_counts(substrate, problem.minimum, present, budget)
     have = counts.sum(axis=1)
@@ -62,12 +59,15 @@ def plan_target(
     if not problem.minimum.any():
         return Target(counts, np.zeros(counts.shape))
 
-    state, layout = new_placement(problem, Terms(1.0, STRETCH_LIMIT), counts, np.minimum(need, have))
+    terms = Terms(tuning.delay_weight, tuning.stretch_limit)
+    state, layout = new_placement(problem, terms, counts, np.minimum(need, have))
     state.bins["anchor"] = present.counts.ravel()
-    state.bins["closing"] = inertia * _closing_costs(problem, present).ravel()
+    state.bins["closing"] = tuning.inertia * _closing_costs(problem, present, tuning.waiting).ravel()
     # While many instances are still draining, further moves are put off.
-    state.meter["opening"] = inertia * _OPENING_COST * min(present.counts.sum() / counts.sum(), 1.25) ** 16
-    work = int(effort * _WORK_A_STAGE * (len(problem.stage_kind) + 100) / len(_TEMPERATURES)) + 1
+    state.meter["opening"] = (
+        tuning.inertia * _OPENING_COST * min(present.counts.sum() / counts.sum(), 1.25) ** tuning.patience
+    )
+    work = int(tuning.effort * _WORK_A_STAGE * (len(problem.stage_kind) + 100) / len(_TEMPERATURES)) + 1
     for temperature in _TEMPERATURES:
         reprice(state, _STIFFNESS / problem.stage_mbps.mean() ** 2)
         place(state, layout, int(random.integers(2**31)), work, temperature)
@@ -91,12 +91,12 @@ def _first_counts(substrate: Substrate, need: Ints, present: Present, budget: in
     return add_instances(substrate, counts, present.load_mbps, need, budget)
 
 
-def _closing_costs(problem: Problem, present: Present) -> Floats:
+def _closing_costs(problem: Problem, present: Present, waiting: float) -> Floats:
     """A busy instance drains slowly. On a full host its successor must wait, while the flows that depend on it miss."""
     substrate = problem.substrate
     is_full = (substrate.room - present.counts.T @ substrate.size < substrate.size.max(axis=0)).any(axis=1)
     dependent_mbps = _dependent_mbps(problem, present.counts, problem.shortest_ms <= problem.limit_ms)
-    misses = 0.5 * is_full * dependent_mbps / problem.stage_mbps.mean()
+    misses = waiting * is_full * dependent_mbps / problem.stage_mbps.mean()
     filled = present.load_mbps / substrate.unit_mbps[:, None]
     return (_CLOSING_COST * filled + MISS_COST * misses) / np.maximum(present.counts, 1)
 

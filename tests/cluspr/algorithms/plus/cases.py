@@ -11,6 +11,7 @@ from cluspr.formats import load_network
 from cluspr.metrics import metrics
 from cluspr.network import Network
 from cluspr.planning import plan
+from cluspr.simulator import simulate
 from cluspr.workloads import generate
 
 
@@ -26,6 +27,13 @@ def with_links_of(scenario, capacity_mbps):
 def planned(scenario, **options):
     """A checked cluspr-plus plan, and its metrics."""
     result = plan(scenario, "cluspr-plus", **{"effort": 0.02, **options})
+    assert check(scenario, result) == []
+    return result, metrics(scenario, result)
+
+
+def simulated(scenario, **options):
+    """A checked icluspr-plus plan, and its metrics."""
+    result = simulate(scenario, "icluspr-plus", **{"effort": 0.2, **options})
     assert check(scenario, result) == []
     return result, metrics(scenario, result)
 

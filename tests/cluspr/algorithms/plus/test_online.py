@@ -6,19 +6,12 @@ from hypothesis import given
 
 from cluspr.algorithms.plus.online.algorithm import IClusprPlus
 from cluspr.algorithms.plus.online.demand_shifts import since_last_shift
-from cluspr.check import check
 from cluspr.engine import Engine
 from cluspr.errors import InputError
 from cluspr.metrics import metrics
 from cluspr.simulator import simulate
-from tests.cluspr.algorithms.plus.cases import as1221
+from tests.cluspr.algorithms.plus.cases import as1221, simulated
 from tests.cluspr.samples import diamond, examples, flow, ledger, scenarios
-
-
-def simulated(scenario, **options):
-    result = simulate(scenario, "icluspr-plus", **{"effort": 0.2, **options})
-    assert check(scenario, result) == []
-    return result, metrics(scenario, result)
 
 
 def test_it_meets_more_than_the_paper_on_fewer_instances():
@@ -125,7 +118,7 @@ def test_it_takes_over_flows_that_it_never_decided_on():
     assert engine.decide([flow("new")]).admitted[0].instances == (instance,)
 
 
-@pytest.mark.parametrize("option", [{"headroom": -1}, {"effort": 0}, {"seed": 0.5}])
+@pytest.mark.parametrize("option", [{"headroom": -1}, {"effort": 0}, {"seed": 0.5}, {"moves": -1}, {"moves": "1"}])
 def test_bad_options_are_named(option):
     with pytest.raises(InputError, match=next(iter(option))):
         IClusprPlus(**option)
