@@ -19,9 +19,12 @@ SLACK = TOLERANCE / 2
 
 
 class Substrate:
-    """The network and the NF types as arrays. The nodes numbered below `host_count` can run instances."""
+    """The network and the NF types as arrays. The nodes numbered below `host_count` can run instances.
 
-    def __init__(self, network: Network, nf_types: Iterable[NFType]) -> None:
+    `delay_ms` has the delays of the network's own paths or, if `exact`, the least that any path has.
+    """
+
+    def __init__(self, network: Network, nf_types: Iterable[NFType], exact: bool = False) -> None:
         self.network = network
         self.kinds = tuple(nf_types)
         self.kind_index = {kind.name: number for number, kind in enumerate(self.kinds)}
@@ -29,7 +32,8 @@ class Substrate:
         self.index = {node.id: number for number, node in enumerate(self.nodes)}
         self.host_count = sum(node.cores > 0 for node in self.nodes)
         order = [network.index[node.id] for node in self.nodes]
-        self.delay_ms: Floats = np.minimum(network.delay_ms[np.ix_(order, order)], UNREACHABLE_MS)
+        delay_ms = network.least_delay_ms if exact else network.delay_ms
+        self.delay_ms: Floats = np.minimum(delay_ms[np.ix_(order, order)], UNREACHABLE_MS)
         # Columns are cores and memory.
         self.room = np.array([(n.cores, n.memory_gb) for n in self.nodes[: self.host_count]], float).reshape(-1, 2)
         self.size = np.array([(kind.cores, kind.memory_gb) for kind in self.kinds], float).reshape(-1, 2)
@@ -54,6 +58,20 @@ class Substrate:
         )
         tail, head, delay_ms, capacity_mbps = np.array(rows, float).reshape(-1, 4).T
         return tail.astype(np.int64), head.astype(np.int64), delay_ms, capacity_mbps
+
+    @cached_property
+    def twin(self) -> Ints:
+        """For each arc of a shared link the arc the other way, and -1 for the rest."""
+        ends = list(zip(self.arcs[0].tolist(), self.arcs[1].tolist(), strict=True))
+        number = {pair: arc for arc, pair in enumerate(ends)}
+        links = (self.network.neighbours[self.nodes[a].id][self.nodes[b].id] for a, b in ends)
+        return np.array(
+            [number[b, a] if link.shared else -1 for (a, b), link in zip(ends, links, strict=True)], np.int64
+        )
+
+    def with_twins(self, by_arc: Floats) -> Floats:
+        """Each arc's value plus that of its twin, if it has one."""
+        return by_arc + np.where(self.twin >= 0, by_arc[self.twin], 0)
 
 
 class Problem:
@@ -92,6 +110,12 @@ class Problem:
         """
         least_ms = shortest_counted_ms(self.shortest_ms)
         return np.where(self.shortest_ms > 0, 1 / np.maximum(self.shortest_ms, least_ms), 0.01 / least_ms)
+
+    @cached_property
+    def quickest_ms(self) -> Floats:
+        """No route of each flow is quicker than this: by way of the nearest host, if it has a chain."""
+        nearest_ms = np.array([self.via_ms(flow).min(initial=np.inf) for flow in range(len(self.flows))])
+        return np.where(self.length > 0, nearest_ms, self.shortest_ms)
 
     def via_ms(self, flow: int) -> Floats:
         """The flow's delay by way of each host."""

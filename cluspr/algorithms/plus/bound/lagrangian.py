@@ -1,9 +1,16 @@
-"""A proven upper bound on flows met, by Lagrangian duality.
+"""A proven upper bound on flows met, by Lagrangian duality. docs/plus.md has the notation in full.
 
-Flows buy whole routes and hosts sell what they run. A flow pays for each Mbit/s at each instance, and
-pays each host a fee that depends on the set of stages it has there. A met flow is worth 1. At any prices,
-the flows' best profits, the hosts' best profits and the price of the budget add up to at least the
-number met by any plan. A smoothed sum steers the prices; the bound is the exact sum at the best found.
+Each limit of a plan gets a price of 0 or more: lambda for the budget B, mu_k for the rate of type k, pi_hk for its rate
+on host h, tau_a for the capacity c_a of arc a, and the fee phi_fhS for flow f to have its set of stages S on h. Then
+
+    P_f(route) = r_f (least sum of tau between f's ends + sum over stages of (mu_k + pi_hk)) + sum_h phi_fhS
+    I_h(n)     = sum_k n_k (C_k (mu_k + pi_hk) - lambda) + sum_f max(phi_fhS for the S whose types n runs)
+    L          = sum_f max(0, 1 - least P_f of a route in time) + sum_h max(I_h(n) for n that fits h)
+                 + lambda B + sum_a tau_a c_a
+
+A valid plan keeps every limit, so the sum of P_f over its met flows is at most the sum of its I_h, plus lambda B, plus
+the sum of tau_a c_a. Its routes and mixes n are among those that L maximises over. So it meets at most L flows, at any
+prices. A smoothed L steers the prices, and the bound is the exact L at the best that were found.
 """
 
 import math
@@ -13,52 +20,57 @@ from itertools import groupby
 import numpy as np
 from scipy.sparse import csr_array
 
+from cluspr.algorithms.common.progress import Progress
 from cluspr.algorithms.plus.bound.relaxation import MARGIN, Part, list_fittings, list_parts
 from cluspr.algorithms.plus.offline.priced_paths import CheapestPaths, fullest_link
-from cluspr.algorithms.plus.problem import Floats, Ints, Problem
+from cluspr.algorithms.plus.problem import Floats, Ints, Problem, Substrate
 
 _ROUNDS = 600
 _FIRST_SOFTNESS, _LAST_SOFTNESS = 0.02, 0.0001
 _ROUNDING = 1e-6
 
 
-def most_met(problem: Problem, budget: int, *, reached: int = 0, deadline: float = math.inf) -> int:
+def most_met(
+    problem: Problem, budget: int, *, reached: int = 0, deadline: float = math.inf, progress: Progress | None = None
+) -> int:
     """No plan with at most `budget` instances meets more flows than this, even one that rejects flows.
 
     Stops early at `reached`, which some plan is known to meet, or when `time.monotonic()` passes `deadline`.
     """
     if not problem.flows:
         return 0
-    market = _Market(problem, budget)
-    prices, momentum, energy = np.zeros((3, market.size))
-    lowest = market.total(prices)
+    exact = Substrate(problem.substrate.network, problem.substrate.kinds, exact=True)
+    dual = _Dual(Problem(exact, problem.flows), budget)
+    prices, momentum, energy = np.zeros((3, dual.size))
+    lowest = dual.total(prices)
     for done in range(1, _ROUNDS + 1):
         if lowest + _ROUNDING < reached + 1:
             break
+        if progress:
+            progress.report("proving the bound", done / _ROUNDS)
         softness = _FIRST_SOFTNESS * (_LAST_SOFTNESS / _FIRST_SOFTNESS) ** (done / _ROUNDS)
-        slope = market.slope(prices, softness)
+        slope = dual.slope(prices, softness)
         # Adam's step (Kingma and Ba, 2015), in proportion to the softness.
         momentum += 0.1 * (slope - momentum)
         energy += 0.01 * (slope * slope - energy)
-        step = 1.5 * softness * market.scale * momentum / (np.sqrt(energy / (1 - 0.99**done)) + 1e-4)
+        step = 1.5 * softness * dual.scale * momentum / (np.sqrt(energy / (1 - 0.99**done)) + 1e-4)
         prices = np.maximum(prices - step, 0)
         late = time.monotonic() > deadline
         if done % 25 == 0 or late:
-            lowest = min(lowest, market.total(prices))
+            lowest = min(lowest, dual.total(prices))
         if late:
             break
     return math.floor(lowest + _ROUNDING)
 
 
-class _Market:
+class _Dual:
     """Prices lie in one vector: the budget's, each type's, each arc's, each pool's, and then the fees."""
 
     def __init__(self, problem: Problem, budget: int) -> None:
         self.problem, substrate = problem, problem.substrate
         kinds, hosts = substrate.fits.shape
         self.budget, self.unit_mbps = budget, substrate.unit_mbps + MARGIN
-        nearest_ms = np.array([problem.via_ms(flow).min(initial=math.inf) for flow in range(len(problem.flows))])
-        self.possible = np.where(problem.length > 0, nearest_ms, problem.shortest_ms) <= problem.limit_ms + MARGIN
+        self.possible = problem.quickest_ms <= problem.limit_ms + MARGIN
 
         # Links have prices only if shortest paths would overload one.
         self.capacity_mbps = np.minimum(substrate.arcs[3], 1e12) + MARGIN if fullest_link(problem) > 1 else np.zeros(0)
@@ -116,7 +128,7 @@ class _Market:
         self.set_offers = csr_array((np.ones(len(ends[0])), ends), shape=shape)
 
     def total(self, prices: Floats) -> float:
-        """The exact dual value. It is a bound for any prices that are not negative, with no fee for no stages."""
+        """L. It is a bound for any prices that are not negative, with no fee for no stages."""
         part_costs = -_largest(-(self.route_needs @ prices), self.part_routes)
         flows = np.maximum(self._flow_profits(prices, part_costs, self._paths(prices)), 0) @ self.possible
         takings = np.zeros(self.size)
@@ -126,7 +138,7 @@ class _Market:
         return float(flows + hosts + prices[self.arcs] @ self.capacity_mbps + prices[0] * self.budget)
 
     def slope(self, prices: Floats, softness: float) -> Floats:
-        """Supply less demand, when everyone chooses by softmax. This is the smoothed total's gradient."""
+        """The gradient of L with softmax in place of max: for each limit, what is offered less what is used."""
         problem, paths = self.problem, self._paths(prices)
         best, route_share = _softmax(-(self.route_needs @ prices), self.part_routes, softness)
         met = self.possible * (1 + np.tanh(self._flow_profits(prices, -best, paths) / (2 * softness))) / 2
@@ -155,9 +167,10 @@ class _Market:
         return slope
 
     def _paths(self, prices: Floats) -> CheapestPaths | None:
-        return (
-            CheapestPaths(self.problem.substrate, prices[self.arcs], self.sources) if len(self.capacity_mbps) else None
-        )
+        if not len(self.capacity_mbps):
+            return None
+        substrate = self.problem.substrate
+        return CheapestPaths(substrate, substrate.with_twins(prices[self.arcs]), self.sources)
 
     def _flow_profits(self, prices: Floats, part_costs: Floats, paths: CheapestPaths | None) -> Floats:
         """Whatever walk a flow takes, its links cost at least as much as the cheapest path between its ends."""

@@ -1,4 +1,7 @@
-"""The choices open to flows and hosts, listed for the bound. Every valid plan is made of choices listed here."""
+"""The routes and the mixes of instances that the bound maximises over.
+
+The bound stays valid if these lists hold too much, and fails if they miss anything that a valid plan could do.
+"""
 
 from dataclasses import dataclass
 

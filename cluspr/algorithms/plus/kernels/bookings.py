@@ -6,7 +6,7 @@ import numpy as np
 
 from cluspr.algorithms.common.compiled import any_int, helper
 from cluspr.algorithms.plus.kernels.state import Table, Terms, delay_cost, flow_table, table
-from cluspr.algorithms.plus.problem import SLACK, Floats, Ints, Problem
+from cluspr.algorithms.plus.problem import SLACK, Ints, Problem
 
 # Far apart, so that admission comes first, then the budget, then delay.
 REJECTION_COST = 1e8
@@ -17,12 +17,12 @@ class Bookings(NamedTuple):
     flows: Table  # `hops` is -1 for a flow that is not admitted
     stages: Table
     paths: Ints  # each flow's arcs, and in the second half of the row their saved copy
-    arcs: Table
+    arcs: Table  # the `twin` of a shared link's arc has the same `free_mbps`
     nodes: Table  # a node's arcs, and its free cores and memory
     pools: Table  # the slots for one type on one node
     slots: Table  # a slot with users is an instance
-    kinds: Table
-    delay_ms: Floats
+    kinds: Table  # `price` is what an instance costs, and `opening` scales what the path search pays for a new one
+    legs: Table  # from node to node: the least delay, and at most the least toll
     labels: Table  # the path search's best way to each (stage, node)
     heap: Table
     journal: Ints
@@ -38,8 +38,9 @@ def new_bookings(problem: Problem, terms: Terms, budget: int, may_grow: bool) ->
     stages["flow"], stages["kind"], stages["slot"] = problem.stage_flow, problem.stage_kind, -1
 
     tail, head, delay_ms, capacity_mbps = substrate.arcs
-    arcs = table(len(tail), "head", "delay_ms free_mbps toll")
+    arcs = table(len(tail), "head twin", "delay_ms free_mbps toll")
     arcs["head"], arcs["delay_ms"], arcs["free_mbps"] = head, delay_ms, np.minimum(capacity_mbps, 1e12)
+    arcs["twin"] = substrate.twin
     nodes = table(node_count, "first end", "cores memory_gb")
     nodes["first"], nodes["end"] = (np.searchsorted(tail, np.arange(node_count), side) for side in ("left", "right"))
     nodes["cores"][: substrate.host_count], nodes["memory_gb"][: substrate.host_count] = substrate.room.T
@@ -54,12 +55,17 @@ def new_bookings(problem: Problem, terms: Terms, budget: int, may_grow: bool) ->
     slots = table(int(most.sum()), "kind node users", "free_mbps")
     slots["kind"], slots["node"] = np.divmod(np.repeat(np.arange(most.size), most.ravel()), node_count)
     slots["free_mbps"] = substrate.unit_mbps[slots["kind"]]
-    kinds = table(len(substrate.kinds), "", "cores memory_gb")
+    kinds = table(len(substrate.kinds), "", "cores memory_gb price opening")
     kinds["cores"], kinds["memory_gb"] = substrate.size.T
+    kinds["opening"] = 1
+    legs = table((node_count, node_count), "", "delay_ms toll")
+    legs["delay_ms"] = substrate.delay_ms
 
     layers = int(problem.length.max()) + 1
     longest_path = min(layers * node_count, max(256, 2_000_000 // len(flows)))
-    meter = table(1, "work move touched search instances budget may_grow rejected longest_path", "cost")
+    meter = table(
+        1, "work move touched search instances budget may_grow rejected longest_path", "cost haste least_forcing"
+    )
     meter["budget"], meter["may_grow"], meter["rejected"] = budget, may_grow, len(flows)
     meter["longest_path"] = longest_path
     return Bookings(
@@ -71,7 +77,7 @@ def new_bookings(problem: Problem, terms: Terms, budget: int, may_grow: bool) ->
         pools,
         slots,
         kinds,
-        substrate.delay_ms,
+        legs,
         table(layers * node_count, "seen done previous via served", "key paid delay_ms"),
         table(layers * (len(arcs) + node_count) + 2, "label", "key"),
         np.zeros(len(flows), np.int64),
@@ -87,6 +93,8 @@ def book(bookings: Bookings, number: int, sign: int) -> None:
     for hop in range(flow.hops):
         arc = bookings.arcs[bookings.paths[number, hop]]
         arc.free_mbps -= sign * flow.rate_mbps
+        if arc.twin >= 0:
+            bookings.arcs[arc.twin].free_mbps = arc.free_mbps
         delay_ms, toll = delay_ms + arc.delay_ms, toll + arc.toll
     for position in range(flow.first, flow.end):
         slot = bookings.slots[bookings.stages[position].slot]
@@ -96,6 +104,7 @@ def book(bookings: Bookings, number: int, sign: int) -> None:
             node, kind = bookings.nodes[slot.node], bookings.kinds[slot.kind]
             node.cores, node.memory_gb = node.cores - sign * kind.cores, node.memory_gb - sign * kind.memory_gb
             meter.instances += sign
+            meter.cost += sign * kind.price
     flow.delay_ms = delay_ms
     meter.cost += sign * (delay_cost(flow, delay_ms) + flow.rate_mbps * toll)
     meter.rejected -= sign

@@ -16,7 +16,8 @@ def insert(bookings: Bookings, number: int, opening: float, forcing: float, keep
     """Admit a rejected flow if a walk is found.
 
     A new instance within the budget costs `opening`. A full link or instance costs `forcing`, and
-    the caller must then make room. With `keep_slots` only the path is chosen.
+    the caller must then make room. With `keep_slots` only the path is chosen. The meter's `haste` makes delay weigh
+    that many times more, since a node keeps only its cheapest way in, which may prove too slow further on.
     """
     flow, meter, labels, heap = bookings.flows[number], bookings.meter[0], bookings.labels, bookings.heap
     nodes, length = len(bookings.nodes), flow.end - flow.first
@@ -49,14 +50,18 @@ def insert(bookings: Bookings, number: int, opening: float, forcing: float, keep
                 if arc.free_mbps + SLACK < (stage + 1) * flow.rate_mbps:
                     crossings, back = 1, index
                     while labels[back].previous >= 0 and arc.free_mbps + SLACK >= flow.rate_mbps:
-                        crossings += labels[back].via == way and labels[back].served != back
+                        crossings += (labels[back].via == way or labels[back].via == arc.twin) and labels[
+                            back
+                        ].served != back
                         back = labels[back].previous
                     if arc.free_mbps + SLACK < crossings * flow.rate_mbps:
                         price += forcing
             else:
                 onward, delay_ms = index + nodes, label.delay_ms
                 via, price = _serve(bookings, flow, index, opening, forcing, keep_slots)
-            key = label.paid + price + delay_cost(flow, delay_ms + bookings.delay_ms[flow.dst, onward % nodes])
+            rest = bookings.legs[flow.dst, onward % nodes]
+            key = label.paid + price + delay_cost(flow, delay_ms + rest.delay_ms)
+            key += flow.rate_mbps * rest.toll + meter.haste * flow.per_ms * (delay_ms + rest.delay_ms)
             ahead = labels[onward]
             if key < math.inf and ahead.done != meter.search and (ahead.seen != meter.search or key < ahead.key):
                 ahead.seen, ahead.previous, ahead.via = meter.search, index, via
@@ -121,7 +126,7 @@ def _serve(bookings: Bookings, flow: Any, index: int, opening: float, forcing: f
         elif cores > node.cores + SLACK or memory_gb > node.memory_gb + SLACK:
             price = math.inf
         elif instances < meter.budget:
-            price = opening
+            price = opening * kind.opening
         else:
             price = GROWTH_COST if meter.may_grow else math.inf
         if price < lowest:

@@ -31,8 +31,13 @@ def repair(bookings: Bookings, seed: int, work: int, temperature: float) -> None
         if draw(4) == 0:
             _clear_instances(bookings)
         forcing = 2 * MISS_COST * np.random.random() ** 2 + 0.01 if draw(8) else math.inf
+        if meter.least_forcing:
+            # Prices in money are far below a miss, which delay must be able to outweigh.
+            forcing *= meter.least_forcing ** np.random.random()
+            meter.haste = 0.0 if draw(2) else 1e7 ** np.random.random()
         insert(bookings, target, opening, forcing, meter.move < 0)
         _make_room(bookings, target)
+        haste, meter.haste = meter.haste, 0.0
 
         # The displaced go back in random order, and then rejected flows try the room that is left.
         displaced, lost = meter.touched, 0
@@ -43,7 +48,15 @@ def repair(bookings: Bookings, seed: int, work: int, temperature: float) -> None
             number = journal[entry] if entry < displaced else _choose(bookings, any_int(0))
             if flows[number].hops < 0:
                 withdraw(bookings, number)
-                insert(bookings, number, opening, math.inf, meter.move < 0)
+                # One that would be late may try again in haste.
+                for attempt in range(2):
+                    meter.haste = attempt * 1e7
+                    insert(bookings, number, opening, math.inf, meter.move < 0)
+                    flow = flows[number]
+                    if attempt or not (haste and flow.hops >= 0 and flow.delay_ms > flow.limit_ms):
+                        break
+                    withdraw(bookings, number)
+                meter.haste = 0.0
                 lost += flows[number].hops < 0 and flows[number].saved_hops >= 0
                 if lost > (3 if rejected else 0):
                     break
@@ -97,8 +110,7 @@ def _make_room(bookings: Bookings, target: int) -> None:
             if other.hops >= 0 and number != target:
                 bookings.meter[0].work += 3
                 for part in range(other.hops if is_link else other.end - other.first):
-                    shares |= wanted == (
-                        bookings.paths[number, part] if is_link else bookings.stages[other.first + part].slot
-                    )
+                    used = bookings.paths[number, part] if is_link else bookings.stages[other.first + part].slot
+                    shares |= used == wanted or (is_link and used == bookings.arcs[wanted].twin)
                 if shares:
                     withdraw(bookings, number)

@@ -1,36 +1,29 @@
-"""cluspr-plus: the most flows admitted, then the most met, then the least delay, within an instance budget."""
+"""cluspr-plus: the most flows admitted, then the most met, then the least delay or the least cost."""
 
 import math
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from threading import Event
-from typing import Any, TypeVar
+from contextlib import suppress
+from functools import partial
+from typing import Any
 
-import numpy as np
-
+from cluspr.algorithms.baselines.viterbi import viterbi
 from cluspr.algorithms.common import options
-from cluspr.algorithms.common.admission import obstacle
+from cluspr.algorithms.common.admission import best_walk, obstacle, take
+from cluspr.algorithms.common.progress import Progress
 from cluspr.algorithms.paper.offline import cluspr
 from cluspr.algorithms.plus import precompile
 from cluspr.algorithms.plus.bound.lagrangian import most_met
-from cluspr.algorithms.plus.kernels.bookings import new_bookings
-from cluspr.algorithms.plus.kernels.state import STRETCH_LIMIT, Terms
-from cluspr.algorithms.plus.offline import to_allocation
-from cluspr.algorithms.plus.offline.priced_paths import fullest_link
-from cluspr.algorithms.plus.offline.search import Pace, Search
-from cluspr.algorithms.plus.offline.sizing import Start, fit
+from cluspr.algorithms.plus.kernels.state import STRETCH_LIMIT
+from cluspr.algorithms.plus.offline import money, to_allocation
+from cluspr.algorithms.plus.offline.strategy import Strategy, met_count
 from cluspr.algorithms.plus.problem import Problem, Substrate
 from cluspr.allocation import Allocation
-from cluspr.errors import InputError
-from cluspr.model import Flow
+from cluspr.errors import CapacityError, InputError
+from cluspr.model import Flow, Prices
 
-Found = TypeVar("Found")
-
-# Fixed rather than read from the machine, so that a seed's plan does not depend on the cores.
-_SEARCHES = 2
-# With fewer flows, one miss is more than half a point, and no stretch is worth that.
-_FEWEST_FLOWS_GUARDED = 200
+# Shortest paths are chosen on delays rounded to this.
+_RESOLUTION_MS = 0.001
 
 
 def cluspr_plus(
@@ -43,14 +36,20 @@ def cluspr_plus(
     time_limit_s: float | None = None,
     bound: bool = False,
     stretch_limit: float | None = STRETCH_LIMIT,
+    stretch_allowance: float = 0.005,
+    objective: str = "delay",
+    core_price: float = 1,
+    hop_price: float = 1,
 ) -> dict[str, Any]:
     """Place and route `flows` in an empty allocation.
 
     `instances` is a hard limit. Without it the budget is Theorem 1's minimum, and grows only to admit more flows.
     The search ends after `effort` times the usual work (1 if there is no time limit) or after `time_limit_s`,
     whichever is first. Without a time limit, a seed and an effort always give the same plan.
-    `bound` adds a proven upper bound on flows met. Where nearly all missed flows can be kept within `stretch_limit`
-    times their shortest delay they are, even at the cost of a few more misses; None turns that off.
+    `bound` adds a proven upper bound on flows met. Late flows are kept within `stretch_limit` times their shortest
+    delay, unless that makes more than the share `stretch_allowance` of all flows late as well; None turns that off.
+    With the `objective` "cost" there is no budget but `instances`, and money takes the place of delay: `core_price`
+    for each core in use, and `hop_price` for each Mbit/s over each link.
     """
     options.whole_number("seed", seed, 0)
     options.switch("bound", bound)
@@ -62,6 +61,9 @@ def cluspr_plus(
         options.number("time_limit_s", time_limit_s, 0.001)
     if stretch_limit is not None:
         options.number("stretch_limit", stretch_limit, 1)
+    options.number("stretch_allowance", stretch_allowance, 0, 1)
+    prices = Prices(options.number("core_price", core_price, 0, 1e12), options.number("hop_price", hop_price, 0, 1e12))
+    by_cost = options.choice("objective", objective, ("delay", "cost")) == "cost"
     if allocation.instances or allocation.routes:
         raise InputError("cluspr-plus plans from scratch, and needs an empty allocation")
 
@@ -72,100 +74,66 @@ def cluspr_plus(
     if problem.minimum.any():
         precompile.prepare("pack")
     started, seconds = time.monotonic(), time_limit_s or math.inf
-    plans = [to_allocation.empty(substrate)]
+    plans, progress = [to_allocation.empty(substrate)], Progress("cluspr-plus")
     if problem.flows:
-        plans += _papers_plan(flows, substrate, instances)
+        baris = partial(viterbi, core_price=float(core_price), hop_price=float(hop_price))
+        for rival in (baris, partial(baris, look_ahead=False)) if by_cost else (cluspr,):
+            plans += _rival(rival, flows, substrate, instances)
         effort = effort or (math.inf if time_limit_s else 1)
-        planner = _Planner(problem, seed, effort, deadline=started + seconds * (0.7 if bound else 1))
-        plans += planner.plans(budget, instances is None, stretch_limit)
-    best = max(reversed(plans), key=lambda plan: _merit(plan, budget))
+        strategy = Strategy(problem, instances, seed, effort, started + seconds * (0.7 if bound else 1), progress)
+        plans += strategy.cheapest(prices) if by_cost else strategy.most_met(budget, stretch_limit, stretch_allowance)
+    merit = partial(_merit_by_cost, prices) if by_cost else partial(_merit_by_delay, budget)
+    best = max(reversed(plans), key=merit)
+    _mend_near_misses(best)
 
     to_allocation.copy_plan(best, flows, allocation)
     for flow in flows:
         if flow.id not in best.routes:
             allocation.reject(flow, obstacles[flow.id] or _why_not(flow, allocation, len(best.instances) == instances))
     details: dict[str, Any] = {"seed": int(seed), "budget": max(budget, len(best.instances))}
+    if by_cost:
+        details |= {"budget": len(best.instances) if instances is None else instances, "cost": money.cost(best, prices)}
     if bound:
-        most = most_met(problem, details["budget"], reached=(met := _met(best)), deadline=started + seconds)
+        met = met_count(best)
+        most = most_met(problem, details["budget"], reached=met, deadline=started + seconds, progress=progress)
         details["met_bound"] = most / len(flows) if flows else 1.0
         details["met_gap"] = (most - met) / len(flows) if flows else 0.0
     return details
 
 
-class _Planner:
-    """Runs each search on two threads, with different seeds."""
-
-    def __init__(self, problem: Problem, seed: int, effort: float, deadline: float) -> None:
-        self._problem, self._effort, self._deadline = problem, effort, deadline
-        self._searches = [Search(random) for random in np.random.default_rng(seed).spawn(_SEARCHES)]
-        self._stopped = Event()
-
-    def plans(self, budget: int, may_grow: bool, stretch_limit: float | None) -> list[Allocation]:
-        """The annealed plan and, if that leaves flows out, the repaired ones."""
-        problem, plans = self._problem, []
-        start = fit(problem, None if may_grow else budget)
-        terms = self._terms(start, stretch_limit)
-        if start.need.any():
-            repair_is_likely = start.problem is not problem or fullest_link(problem) > 0.7
-            pace = self._pace(1, 0.5 if repair_is_likely else 0.8)
-            _, state = min(self._each(lambda search: search.place_and_pack(start, terms, pace)), key=lambda one: one[0])
-            plans.append(to_allocation.from_state(start.problem, state))
-            if len(plans[0].routes) == len(problem.flows):
-                return plans
-
-        compiling = time.monotonic()
-        precompile.warm("repair")
-        self._deadline += time.monotonic() - compiling
-        pace = self._pace(0.7, 0.9)
-
-        def repair(search: Search) -> Allocation:
-            bookings = new_bookings(problem, terms, budget, may_grow)
-            if plans:
-                to_allocation.hand_over(start.problem, state, problem, bookings)
-            return to_allocation.from_bookings(problem, search.repair(problem, bookings, terms, pace))
-
-        return plans + self._each(repair)
-
-    def _terms(self, start: Start, stretch_limit: float | None) -> Terms:
-        """Guard the stretch if a short search gets 49 flows in 50 within the limit. Else delay only breaks ties."""
-        if stretch_limit and len(start.problem.flows) >= _FEWEST_FLOWS_GUARDED and start.need.any():
-            guarded = Terms(1.0, stretch_limit)
-            flows = self._searches[0].place(start, guarded, self._pace(0.03, 0.03)).flows
-            if np.mean(flows["delay_ms"] > np.maximum(flows["knee_ms"], flows["limit_ms"])) <= 0.02:
-                return guarded
-        return Terms(min(0.25, len(self._problem.flows) / 400), math.inf)
-
-    def _pace(self, effort_share: float, share_of_time_left: float) -> Pace:
-        seconds = max(self._deadline - time.monotonic(), 1e-3) * share_of_time_left
-        return Pace(self._effort * effort_share, seconds, self._stopped)
-
-    def _each(self, run: Callable[[Search], Found]) -> list[Found]:
-        with ThreadPoolExecutor(_SEARCHES) as threads:
-            try:
-                return list(threads.map(run, self._searches))
-            except BaseException:  # Ctrl-C should not wait for the search.
-                self._stopped.set()
-                raise
-
-
-def _papers_plan(flows: Sequence[Flow], substrate: Substrate, instances: int | None) -> list[Allocation]:
-    """ClusPR's plan, if it is within the limit. It competes with ours, so the result is never worse."""
-    cluspr(flows, allocation := to_allocation.empty(substrate))
+def _rival(
+    algorithm: Callable[[Sequence[Flow], Allocation], object],
+    flows: Sequence[Flow],
+    substrate: Substrate,
+    instances: int | None,
+) -> list[Allocation]:
+    """Another algorithm's plan, if it is within the limit. It competes with ours, so the result is never worse."""
+    algorithm(flows, allocation := to_allocation.empty(substrate))
     allocation.close_idle()
     return [allocation] if instances is None or len(allocation.instances) <= instances else []
 
 
-def _met(plan: Allocation) -> int:
-    return sum(flow.is_met_by(plan.routes[flow.id].delay_ms) for flow in plan.flows.values())
+def _mend_near_misses(plan: Allocation) -> None:
+    """A flow that is late by less than the rounding of its path may be in time on another path."""
+    for name, route in list(plan.routes.items()):
+        flow = plan.flows[name]
+        if not flow.is_met_by(route.delay_ms) and flow.is_met_by(route.delay_ms - _RESOLUTION_MS * len(route.path)):
+            with suppress(CapacityError):
+                if flow.is_met_by((walk := best_walk(flow, plan, keep=route.instances)).delay_ms):
+                    take(flow, plan, walk)
 
 
-def _merit(plan: Allocation, budget: int) -> tuple[int, int, int, float]:
+def _merit_by_cost(prices: Prices, plan: Allocation) -> tuple[float, ...]:
+    return len(plan.routes), met_count(plan), -money.cost(plan, prices)
+
+
+def _merit_by_delay(budget: int, plan: Allocation) -> tuple[float, ...]:
     ratios = [
         plan.routes[flow.id].delay_ms / shortest_ms
         for flow in plan.flows.values()
         if (shortest_ms := plan.network.shortest_delay_ms(flow.src, flow.dst))
     ]
-    return len(plan.routes), -max(len(plan.instances), budget), _met(plan), -sum(ratios) / max(len(ratios), 1)
+    return len(plan.routes), -max(len(plan.instances), budget), met_count(plan), -sum(ratios) / max(len(ratios), 1)
 
 
 def _why_not(flow: Flow, allocation: Allocation, at_limit: bool) -> str:

@@ -11,13 +11,14 @@ class CheapestPaths:
     """From each of `sources` to every node. `costs[row, node]` is for the source in that row."""
 
     def __init__(self, substrate: Substrate, arc_prices: Floats, sources: Ints | None = None) -> None:
+        self._substrate = substrate
         self._tail, self._head, _, _ = substrate.arcs
         ends = self._tail.astype(np.int32), self._head.astype(np.int32)
         graph = csr_array((arc_prices, ends), shape=substrate.delay_ms.shape)
         self.costs, self._previous = dijkstra(graph, indices=sources, return_predecessors=True)
 
     def loads_mbps(self, rows: Ints, ends: Ints, rates_mbps: Floats) -> Floats:
-        """The load on each arc when each rate goes from the source in its row to its end."""
+        """What takes up each arc's capacity when each rate goes from the source in its row to its end."""
         size = self._previous.shape[1]
         loads_mbps = np.zeros(size * size)
         while len(rows):
@@ -26,7 +27,7 @@ class CheapestPaths:
             rows, before, ends, rates_mbps = rows[going], before[going], ends[going], rates_mbps[going]
             np.add.at(loads_mbps, before * size + ends, rates_mbps)
             ends = before
-        return loads_mbps[self._tail * size + self._head]
+        return self._substrate.with_twins(loads_mbps[self._tail * size + self._head])
 
 
 def fullest_link(problem: Problem) -> float:

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, replace
 from threading import Event
@@ -14,9 +14,11 @@ from cluspr.algorithms.plus.kernels.packing import new_packing, pack
 from cluspr.algorithms.plus.kernels.placement import new_placement, place, reprice
 from cluspr.algorithms.plus.kernels.repair import repair
 from cluspr.algorithms.plus.kernels.state import MISS_COST, State, Table, Terms
+from cluspr.algorithms.plus.offline import money
 from cluspr.algorithms.plus.offline.sizing import Start
 from cluspr.algorithms.plus.offline.tolls import Tolls
 from cluspr.algorithms.plus.problem import Problem
+from cluspr.model import Prices
 
 _WORK_A_STAGE = 160_000
 # Beyond this size, each further stage adds half as much work.
@@ -37,11 +39,12 @@ class Pace:
     effort: float
     seconds: float
     stopped: Event
+    report: Callable[[str, float], None]
 
     def share(self, share: float) -> "Pace":
         return replace(self, effort=self.effort * share, seconds=self.seconds * share)
 
-    def rounds(self, problem: Problem, meter: Table) -> Iterator[tuple[float, int]]:
+    def rounds(self, step: str, problem: Problem, meter: Table) -> Iterator[tuple[float, int]]:
         """For each round, the progress from 0 to 1 and the work to do."""
         size = len(problem.stage_kind) + len(problem.flows) / 10
         work = self.effort * _WORK_A_STAGE * (100 + (size + min(size, _MANY_STAGES)) / 2)
@@ -51,6 +54,7 @@ class Pace:
         while progress < 1:
             if self.stopped.is_set():
                 raise CancelledError
+            self.report(step, progress)
             yield progress, int(min(each, work / 8)) + 1
             done, spent = int(meter["work"][0]) - work_before, (time.monotonic() - started) / self.seconds
             progress = max(done / work, spent)
@@ -68,7 +72,7 @@ class Search:
         problem = start.problem
         state, layout = new_placement(problem, terms, start.counts, start.need)
         tolls, typical_mbps = Tolls(problem, terms.delay_weight), problem.stage_mbps.mean()
-        for progress, work in pace.rounds(problem, state.meter):
+        for progress, work in pace.rounds("placing instances", problem, state.meter):
             reprice(state, _between(*_STIFFNESS, progress) / typical_mbps**2)
             if progress:
                 tolls.update(state)
@@ -79,11 +83,11 @@ class Search:
         """Returns the cost, infinite if an instance is left overloaded, and a state with a bin for each instance."""
         problem = start.problem
         state = new_packing(problem, terms, self.place(start, terms, pace.share(_PLACING_SHARE)))
-        for progress, work in pace.share(1 - _PLACING_SHARE).rounds(problem, state.meter):
+        for progress, work in pace.share(1 - _PLACING_SHARE).rounds("packing flows", problem, state.meter):
             tolerated = _between(0.4, min(0.5 / len(state.bins), 0.1), progress)
             pack(state, self._seed(), work, _cooled(_PACKING_TEMPERATURE, terms, progress), tolerated)
         # Admission comes first, so if need be the search goes on with weights that only rise.
-        for _, work in pace.share(0.2).rounds(problem, state.meter):
+        for _, work in pace.share(0.2).rounds("packing the last flows", problem, state.meter):
             if state.meter["best"][0] < math.inf:
                 break
             pack(state, self._seed(), work, _cooled(_PACKING_TEMPERATURE, terms, 1), 0.0)
@@ -91,14 +95,22 @@ class Search:
             state.stages["bin"] = state.stages["best"]
         return cost, state
 
-    def repair(self, problem: Problem, bookings: Bookings, terms: Terms, pace: Pace) -> Bookings:
-        typical_mbps, crowding = problem.rate_mbps.mean(), np.zeros(len(bookings.arcs))
-        for progress, work in pace.rounds(problem, bookings.meter):
-            repair(bookings, self._seed(), work, _cooled(_REPAIR_TEMPERATURE, terms, progress))
+    def repair(self, problem: Problem, bookings: Bookings, terms: Terms, pace: Pace, prices: Prices | None) -> Bookings:
+        """With `prices` it minimises money, and otherwise delay."""
+        first, last = _REPAIR_TEMPERATURE[0], _REPAIR_TEMPERATURE[1] * terms.delay_weight
+        if prices:
+            first, last = money.charge(problem, bookings, prices)
+        typical_mbps, crowding, tolls = (
+            problem.rate_mbps.mean(),
+            np.zeros(len(bookings.arcs)),
+            bookings.arcs["toll"].copy(),
+        )
+        for progress, work in pace.rounds("rerouting flows", problem, bookings.meter):
+            repair(bookings, self._seed(), work, _between(first, last, progress))
             # At first flows pay for full links, which frees these for more flows, or for tighter ones.
             crowding += 0.3 * ((bookings.arcs["free_mbps"] < 2 * typical_mbps) - crowding)
             thrift = MISS_COST if bookings.meter["rejected"][0] else terms.delay_weight
-            bookings.arcs["toll"] = crowding * thrift / typical_mbps * max(0.0, 1 - progress / 0.7)
+            bookings.arcs["toll"] = tolls + crowding * thrift / typical_mbps * max(0.0, 1 - progress / 0.7)
         return bookings
 
     def _seed(self) -> int:

@@ -1,17 +1,20 @@
 from dataclasses import replace
-from itertools import permutations
+from itertools import pairwise, permutations
+from random import Random
 
 import numpy as np
 import pytest
 from hypothesis import given
 
-from cluspr import NFType
+from cluspr import Link, NFType, Node, Scenario
 from cluspr.algorithms.common.admission import servable
 from cluspr.algorithms.plus.bound import lagrangian, relaxation
 from cluspr.algorithms.plus.problem import Problem, Substrate
+from cluspr.metrics import metrics
 from cluspr.network import Network
+from cluspr.planning import plan
 from tests.cluspr.algorithms.plus.cases import every_outcome, planned, tiny
-from tests.cluspr.samples import diamond, examples, flow, ledger, scenarios
+from tests.cluspr.samples import diamond, examples, flow, host, ledger, scenarios
 
 
 @pytest.fixture(autouse=True)
@@ -49,6 +52,27 @@ def test_it_is_never_below_a_plan_on_awkward_networks(scenario):
     assert_never_below(scenario, found.instances, round(found.met * len(scenario.flows)))
 
 
+def test_a_path_that_is_quicker_by_less_than_the_rounding_counts():
+    links = (Link("a", "b", 1.0004, 100), Link("a", "c", 0.5001, 100), Link("c", "b", 0.5001, 100))
+    nodes = (host("a"), Node("b", "access"), Node("c", "access"))
+    result, found = planned(Scenario(nodes, links, flows=(flow(dst="b", max_delay_ms=1.0003),)), bound=True)
+    assert (result.details["met_bound"], found.met, result.flows[0].path) == (1, 1, ("a", "c", "b"))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_it_is_never_below_the_ilp_on_near_ties(seed):
+    # On a ring of six whose delays all round to 1 ms, only one of the two ways to the opposite node is in time.
+    draw, names = Random(seed), "abcdef"
+    links = [Link(a, b, 1 + draw.uniform(-4e-4, 4e-4), 100) for a, b in pairwise(names + "a")]
+    nodes = [host(name, draw.choice((1, 2))) for name in names]
+    round_ms = sum(link.delay_ms for link in links)
+    flows = [flow(f"f{n}", max_delay_ms=round_ms / 2, src=names[n], dst=names[n - 3]) for n in range(6)]
+    scenario = Scenario(tuple(nodes), tuple(links), flows=tuple(flows))
+    best = metrics(scenario, plan(scenario, "ilp"))
+    assert best.met == 1
+    assert_never_below(scenario, best.instances, 6)
+
+
 def test_it_sees_that_whole_chains_do_not_fit_on_one_host():
     # Pricing single stages would let two thirds of each type serve two thirds of every flow.
     chains = permutations(("nat", "ids", "dpi"), 2)
@@ -63,6 +87,9 @@ def test_it_sees_the_limits_of_instances_budget_and_links(monkeypatch):
     assert lagrangian.most_met(problem_of(diamond(*flows)), 1) == 2
     narrow = diamond(*flows, quick_mbps=15)
     assert lagrangian.most_met(problem_of(replace(narrow, links=narrow.links[:2])), 9) == 3
+    both_ways = [*flows[:3], *(replace(one, src="z", dst="a") for one in flows[3:])]
+    shared = tuple(replace(link, shared=True) for link in narrow.links[:2])
+    assert lagrangian.most_met(problem_of(replace(diamond(*both_ways), links=shared)), 9) == 3
 
 
 def test_a_host_is_worth_no_more_than_its_best_fitting():

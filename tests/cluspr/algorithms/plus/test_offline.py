@@ -5,13 +5,15 @@ from dataclasses import replace
 import pytest
 from hypothesis import given
 
-from cluspr import Flow, NFType, Node
+from cluspr import Flow, Link, NFType, Node, Scenario
+from cluspr.algorithms.common import progress
+from cluspr.algorithms.plus.offline import planner
 from cluspr.algorithms.plus.offline.planner import cluspr_plus
 from cluspr.errors import InputError
 from cluspr.metrics import metrics
 from cluspr.planning import plan
 from tests.cluspr.algorithms.plus.cases import as1221, every_outcome, planned, tiny, with_links_of
-from tests.cluspr.samples import diamond, examples, flow, ledger, scenarios
+from tests.cluspr.samples import diamond, examples, flow, host, ledger, scenarios
 
 
 def test_it_beats_the_paper_and_nears_its_bound_on_the_fewest_instances():
@@ -90,6 +92,36 @@ def test_the_flow_with_slack_goes_round_a_full_link():
     assert [route.path for route in result.flows] == [("a", "slow", "z"), ("a", "quick", "z")]
 
 
+def test_the_two_directions_of_a_shared_link_go_to_the_flows_that_need_them():
+    flows = [flow("loose", (), 3), flow("there", (), 2, 2), flow("back", (), 2, 2, src="z", dst="a")]
+    scenario = diamond(*flows, quick_mbps=5)
+    result, found = planned(replace(scenario, links=tuple(replace(link, shared=True) for link in scenario.links)))
+    assert found.met == 1 and [route.delay_ms for route in result.flows] == [20, 2, 2]
+
+
+def test_the_stretch_limit_gives_way_where_it_costs_too_many_flows(monkeypatch):
+    monkeypatch.setattr(planner, "_rival", lambda *_: [])  # ClusPR's plan would win, whatever the stretch.
+    # One instance serves all. At `near` it leaves one flow with a stretch of 21, and at `far` it leaves three late.
+    nodes = (host("near"), host("far"), Node("a", "access"), Node("z", "access"))
+    links = (Link("a", "near", 10, 1000), Link("near", "far", 10, 1000), Link("far", "z", 1, 1000))
+    flows = [flow(f"f{n}", rate_mbps=0.01, max_delay_ms=10, dst="near") for n in range(3)]
+    flows += [flow(f"loose{n}", rate_mbps=0.01) for n in range(197)]
+    scenario = Scenario(nodes, links, flows=(*flows, flow("lone", rate_mbps=0.01, max_delay_ms=0.5, src="far")))
+    _, strict = planned(scenario, stretch_allowance=1)
+    assert (strict.met, strict.worst_normalised_delay) == (197 / 201, 3)
+    assert planned(scenario)[1].met == 200 / 201
+
+
+def test_a_long_search_reports_its_progress(monkeypatch, caplog):
+    caplog.set_level("INFO", "cluspr.progress")
+    monkeypatch.setattr(progress, "_FIRST_AFTER_S", 1e6)
+    planned(diamond(flow()))
+    assert not caplog.messages
+    monkeypatch.setattr(progress, "_FIRST_AFTER_S", 0)
+    planned(diamond(flow()))
+    assert "placing instances, 0% done" in caplog.messages[0]
+
+
 def test_tight_links_admit_more_than_the_paper():
     scenario = with_links_of(as1221(200), 8)
     papers, (_, found) = metrics(scenario, plan(scenario)), planned(scenario, effort=0.05)
@@ -144,7 +176,17 @@ def test_each_part_of_a_split_network_gets_its_own_instance():
 
 @pytest.mark.parametrize(
     "option",
-    [{"effort": 0}, {"effort": math.nan}, {"instances": -1}, {"time_limit_s": 0}, {"bound": 1}, {"stretch_limit": 0.5}],
+    [
+        {"effort": 0},
+        {"effort": math.nan},
+        {"instances": -1},
+        {"time_limit_s": 0},
+        {"bound": 1},
+        {"stretch_limit": 0.5},
+        {"stretch_allowance": 2},
+        {"objective": "money"},
+        {"core_price": -1},
+    ],
 )
 def test_bad_options_are_named(option):
     with pytest.raises(InputError, match=next(iter(option))):
