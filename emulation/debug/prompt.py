@@ -78,7 +78,6 @@ class Prompt(CLI):
             raise InputError(unknown("command or node", name, [*commands, *self._datapath.hosts]))
         if not command:
             raise InputError(f"Give a command to run on {name}, such as: {shlex.quote(name)} ip address")
-        self._make_ready(node)
         node.sendCmd(" ".join(map(self._address_for, command.split(" "))))
         self.waitForNode(node)
 
@@ -119,8 +118,6 @@ class Prompt(CLI):
 
     def do_dpctl(self, line: str) -> None:
         """Run ovs-ofctl on all switches. Usage: dpctl dump-flows"""
-        for switch in self.mn.switches:
-            self._make_ready(switch)
         super().do_dpctl(f"{line} -OOpenFlow13" if line.strip() else line)
 
     def do_iperf(self, line: str) -> None:
@@ -155,18 +152,6 @@ class Prompt(CLI):
         udp_mbps = float(rate[1]) * _RATE_UNITS_MBPS[rate[2]] if l4Type == "UDP" else None
         print(f"*** Iperf: testing {l4Type} bandwidth between {names[0]} and {names[1]}", flush=True)
         return f"{iperf(self._emulator, names[0], names[1], seconds, udp_mbps):.3g} Mbits/sec"
-
-    def _make_ready(self, node: Any) -> None:
-        """Its shell may have been told to exit, or be busy with a command that `py` began."""
-        unusable = node.waiting or node.shell.poll() is not None
-        if isinstance(node, TestbedHost):
-            if unusable or not node.shell_knows_names:
-                node.renew_shell()
-        elif unusable:
-            node.shell.kill()
-            node.cleanup()
-            with self._datapath.namespace.entered():
-                node.startShell()
 
     def _address_for(self, word: str) -> str:
         """As in Mininet, h7 stands for its address. A node's id could be any word, so /etc/hosts resolves those."""

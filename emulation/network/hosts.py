@@ -6,6 +6,7 @@ import platform
 import struct
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from ipaddress import IPv4Interface
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from typing import Any
 from mininet.node import Host
 
 from cluspr.wiring import GATEWAY_IP, GATEWAY_MAC, Wiring, hairpin_ip
+from emulation.network.shells import ShellOnDemand
 from emulation.system.namespaces import WITHOUT_IPV6, NetworkNamespace
 
 INTERFACE = "eth0"
@@ -50,30 +52,20 @@ def _tcp_options(dilation: float) -> str:
     return f"congctl reno quickack 1 rto_min {min(_MIN_RTO_MS * dilation, _MOST_MIN_RTO_MS):.0f}ms"
 
 
-class TestbedHost(Host):
-    """A host whose namespace we enter directly: that is quicker than its shell, and involves no quoting."""
+class TestbedHost(ShellOnDemand, Host):
+    """A host whose namespace we enter directly: that is quicker than a shell, and involves no quoting."""
 
     def __init__(self, name: str, hosts_file: Path, **params: Any) -> None:
-        self.hosts_file, self.shell_knows_names = hosts_file, False
-        super().__init__(name, **params)
-        self.namespace = NetworkNamespace.of(self.pid)
+        super().__init__(name, NetworkNamespace.create(), partial(with_host_names, hosts_file), **params)
         self.namespace.configure(
             WITHOUT_IPV6 | {"ipv4/conf/all/accept_local": 1, "ipv4/conf/all/rp_filter": 0, "ipv4/ip_forward": 0}
         )
         self.namespace.configure({"ipv4/conf/default/rp_filter": 0})
 
-    def renew_shell(self) -> None:
-        """Replace Mininet's shell, which may have ended, by one in which the nodes' names resolve."""
-        self.shell.kill()
-        self.cleanup()
-        self.inNamespace, self.shell_knows_names = False, True  # or it would get a new network
+    def statistics(self, table: str) -> list[str]:
+        """The lines of one of its kernel's tables in /proc/net."""
         with self.namespace.entered():
-            self.startShell()
-        self.inNamespace = True
-
-    def _popen(self, cmd: list[str], **params: Any) -> Any:
-        starts_shell = self.shell_knows_names and self.shell is None
-        return super()._popen(with_host_names(self.hosts_file, cmd) if starts_shell else cmd, **params)
+            return Path("/proc/thread-self/net", table).read_text().splitlines()
 
     def open_tap(self) -> int:
         """Make the host's interface a tap, which has no offloads, and return the descriptor of its other end."""

@@ -27,15 +27,15 @@ class OpenVSwitch:
         self._daemons: dict[str, subprocess.Popen[Any]] = {}
 
     @contextmanager
-    def running(self, settings: dict[str, object]) -> Iterator[None]:
-        """Run the daemons with these `other_config` settings."""
+    def running(self, settings: dict[str, object], **for_the_switch: Any) -> Iterator[None]:
+        """Run the daemons with these `other_config` settings. The rest is for starting ovs-vswitchd."""
         with ExitStack() as stack:
             stack.callback(lambda: end_processes(self._daemons.values()))
             self._tool(["ovsdb-tool", "create"])
             self._start("ovsdb-server", f"--remote=punix:{self.directory}/db.sock", wait_for="db.sock")
             options = [f"other_config:{name}={value}" for name, value in settings.items()]
             self.vsctl("--no-wait", "init", "--", "set", "Open_vSwitch", ".", *options)
-            self._start("ovs-vswitchd", "--mlockall", wait_for="ovs-vswitchd.pid")
+            self._start("ovs-vswitchd", "--mlockall", wait_for="ovs-vswitchd.pid", **for_the_switch)
             yield
 
     @contextmanager
@@ -88,11 +88,19 @@ class OpenVSwitch:
     def _log(self, name: str) -> Path:
         return self.directory / f"{name}.log"
 
-    def _start(self, name: str, *arguments: str, wait_for: str) -> None:
+    def _start(
+        self,
+        name: str,
+        *arguments: str,
+        wait_for: str,
+        variables: dict[str, str] | None = None,
+        pass_fds: Sequence[int] = (),
+    ) -> None:
         command = [name, *arguments, "--pidfile", "-vsyslog:off", "-vconsole:warn"]
+        environment = os.environ | self.variables | (variables or {})
         with self._log(name).open("w") as log:
             self._daemons[name] = self._namespace.spawn(
-                command, stdout=log, stderr=log, env=os.environ | self.variables
+                command, stdout=log, stderr=log, env=environment, pass_fds=pass_fds
             )
         deadline = time.monotonic() + _TIMEOUT_S
         while not (self.directory / wait_for).exists():

@@ -26,7 +26,7 @@ def arguments(tmp_path):
     return "--scenario", tmp_path / "small.json", "--out", tmp_path / "out"
 
 
-@pytest.mark.parametrize("moment", ["Starting the controller", "Building", "Submitting", "Sending"])
+@pytest.mark.parametrize("moment", ["Starting the controller", "Building", "Sending"])
 def test_ctrl_c_leaves_nothing(arguments, tmp_path, moment):
     interfaces = socket.if_nameindex()
     with started(*arguments, "--duration=60") as run:
@@ -52,7 +52,7 @@ def test_after_sigkill_the_next_run_works_and_a_bystander_is_untouched(arguments
             with started(*arguments, "--duration=60") as run:
                 read_until(run, "Sending")
                 processes = psutil.Process(run.pid).children(recursive=True)
-                assert {"ovs-vswitchd", "iperf", "bash"} <= {process.name() for process in processes}
+                assert {"ovs-vswitchd", "iperf"} <= {process.name() for process in processes}
                 (folder,) = run_folders(processes)
                 run.kill()
             eventually(lambda: not still_running(processes))

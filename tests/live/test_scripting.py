@@ -148,6 +148,8 @@ def test_no_command_ends_the_prompt_and_nodes_answer_to_their_names(net, link, m
         "link 'm z down",
         "px h1.sendCmd('sleep 100')",
         "h1 echo h3",
+        "px import os, threading; threading.Timer(0.3, os.kill, [os.getpid(), 2]).start()",  # Ctrl-C
+        "iperf a x",
         "py net.iperf([a, z], seconds=0.3)",
         "py net.iperf([a, x], 'UDP', '2M', seconds=0.3)",
         "py s2.connectionsTo(s3)[0][0].config(delay='15ms', bw=50)",
@@ -164,6 +166,7 @@ def test_no_command_ends_the_prompt_and_nodes_answer_to_their_names(net, link, m
     output = capfd.readouterr().out
     expected = [
         "1 received",
+        "Interrupt",
         "I am x",
         "10.0.5.1/32",
         "unknown node 'nowhere'",

@@ -1,17 +1,14 @@
 """What every datapath shares: the Mininet network of switches and hosts, and the faults it can suffer."""
 
-import os
 import re
-import signal
 import socket
 import threading
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
-from pathlib import Path
 from typing import Any, ClassVar
 
 from mininet.net import Mininet
@@ -24,6 +21,7 @@ from emulation.network.hosts import INTERFACE, TestbedHost, write_hosts_file
 from emulation.network.links.shape import LinkShape
 from emulation.network.openvswitch import OpenVSwitch
 from emulation.network.port_labels import label_ports
+from emulation.network.shells import ShellOnDemand
 from emulation.system.namespaces import NetworkNamespace
 from emulation.system.scheduling import run_in_bursts
 
@@ -32,7 +30,11 @@ _CLOSED_PORT = 1  # on the loopback of the testbed's own namespace
 Direction = tuple[str, str]  # of a link: from one node to the other
 
 
-class _Relay(RemoteController):
+class TestbedSwitch(ShellOnDemand, OVSSwitch):
+    """An ordinary Open vSwitch bridge."""
+
+
+class _Relay(ShellOnDemand, RemoteController):
     def checkListening(self) -> None:
         """Mininet would check with telnet, which the controller would see as a broken switch."""
 
@@ -41,7 +43,7 @@ class Datapath(ABC):
     """Switch `s7` has datapath id 7, traffic host `h7` and NF host `n7`. Users' names never reach an interface."""
 
     name: ClassVar[str]
-    switch_class: ClassVar[type] = OVSSwitch
+    switch_class: ClassVar[type] = TestbedSwitch
     switch_options: ClassVar[dict[str, str]] = {}
     settings: ClassVar[dict[str, object]] = {"vlan-limit": 1}
 
@@ -68,23 +70,20 @@ class Datapath(ABC):
     @contextmanager
     def running(self, openflow_port: int) -> Iterator[None]:
         with ExitStack() as stack:
-            stack.enter_context(self.ovs.running(self.settings))
+            self._start_open_vswitch(stack)
             with self.namespace.entered(), self.ovs.as_default():
                 # Mininet's own initialisation would change kernel settings of the whole machine.
                 Mininet.inited = True
                 self.mininet = Mininet(controller=None, build=False)
-                stack.callback(self._end_shells)
-                self.mininet.addController("c0", _Relay, port=openflow_port)
+                stack.callback(self._remove_nodes)
+                self.mininet.addController("c0", _Relay, namespace=self.namespace, port=openflow_port)
                 self._add_nodes()
                 self._wire(stack)
             for here, there in self.links:
                 interface = self.switches[here].intfs[self.wiring.port[here][there]]
                 interface.reshape = partial(self.set_link, here, there, both_ways=False)
             write_hosts_file(self.hosts_file, self.wiring)
-            for node, host in self.hosts.items():
-                host.bring_up(self.wiring.host_mac(node), self.wiring.host_ip(node), self.dilation)
-            for host in self.nf_hosts.values():
-                host.bring_up("0a:00:00:00:00:00", None)
+            self._bring_up_hosts()
             self.notes += label_ports([host.namespace for host in self.hosts.values()], INTERFACE)
             self._start_switches()
             self._shape(self.shapes)
@@ -171,7 +170,7 @@ class Datapath(ABC):
         """How many datagrams reached their host, but not their program, which was too slow to read them."""
         total = 0
         for host in self.hosts.values():
-            table = Path(f"/proc/{host.pid}/net/snmp").read_text().splitlines()
+            table = host.statistics("snmp")
             names, counts = (line.split() for line in table if line.startswith("Udp:"))
             total += int(counts[names.index("RcvbufErrors")])
         return total
@@ -212,16 +211,31 @@ class Datapath(ABC):
             for node, host in hosts.items():
                 yield node, port, host
 
+    def _start_open_vswitch(self, stack: ExitStack) -> None:
+        stack.enter_context(self.ovs.running(self.settings))
+
     def _add_nodes(self) -> None:
         for node, dpid in self.wiring.dpid.items():
             self.switches[node] = self.mininet.addSwitch(
-                f"s{dpid}", self.switch_class, dpid=f"{dpid:x}", protocols="OpenFlow13", **self.switch_options
+                f"s{dpid}",
+                self.switch_class,
+                namespace=self.namespace,
+                dpid=f"{dpid:x}",
+                protocols="OpenFlow13",
+                **self.switch_options,
             )
             self.hosts[node] = self.mininet.addHost(f"h{dpid}", TestbedHost, hosts_file=self.hosts_file)
         for node in self.wiring.nf_nodes:
             self.nf_hosts[node] = self.mininet.addHost(
                 f"n{self.wiring.dpid[node]}", TestbedHost, hosts_file=self.hosts_file
             )
+
+    def _bring_up_hosts(self) -> None:
+        hosts = [(host, self.wiring.host_mac(node), self.wiring.host_ip(node)) for node, host in self.hosts.items()]
+        nf_hosts = [(host, "0a:00:00:00:00:00", None) for host in self.nf_hosts.values()]
+        with ThreadPoolExecutor(4) as pool:
+            for job in [pool.submit(host.bring_up, mac, ip, self.dilation) for host, mac, ip in (*hosts, *nf_hosts)]:
+                job.result()
 
     def _revalidate(self) -> None:
         """Wait until Open vSwitch has checked its cache against the rules, and brought their counters up to date."""
@@ -257,16 +271,9 @@ class Datapath(ABC):
         self._set_dropping(dropping)
         self._dark = dark
 
-    def _end_shells(self) -> None:
+    def _remove_nodes(self) -> None:
         # Mininet's own stop deletes interfaces one by one. Ours go with their namespaces.
-        nodes = [node for node in self.mininet.values() if node.shell]
-        for node in nodes:
-            with suppress(ProcessLookupError):
-                os.killpg(node.shell.pid, signal.SIGKILL)
-        for node in nodes:
-            # Mininet keeps every node in these for good.
-            for by_descriptor in node.inToNode, node.outToNode:
-                by_descriptor.pop(node.master, None)
-            node.cleanup()
+        for node in self.mininet.values():
+            node.end_shell()
         for host in self.mininet.hosts:
             host.namespace.close()

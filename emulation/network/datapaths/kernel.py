@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import socket
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -21,10 +22,13 @@ _ETH_P_ALL = 3
 _SMALL_FRAME_BYTES = 500
 
 
-class _Veth(ShapedInterface):
-    def __init__(self, *arguments: Any, **options: Any) -> None:
-        super().__init__(*arguments, **options)
-        self.isUp(setUp=True)
+class _VethLink(MininetLink):
+    @classmethod
+    def makeIntfPair(cls, name: str, peer: str, _mac: str, _peer_mac: str, _switch: Any, other: Any, **_: Any) -> None:
+        """Mininet's own would need a shell on each node. The first end is a switch's, in the caller's namespace."""
+        there = f"/proc/{os.getpid()}/fd/{other.namespace.descriptor}"
+        run(["ip", "link", "add", "name", name, "up", "type", "veth", "peer", "name", peer, "netns", there])
+        other.namespace.run(["ip", "link", "set", peer, "up"])
 
 
 def _htb_class(capacity_mbps: float) -> str:
@@ -52,11 +56,13 @@ class KernelDatapath(Datapath):
         self._shaped: set[Direction] = set()
         for link in self.scenario.links:
             ports = self.wiring.port[link.a][link.b], self.wiring.port[link.b][link.a]
-            self.mininet.addLink(self.switches[link.a], self.switches[link.b], *ports, MininetLink, intf=_Veth)
+            self.mininet.addLink(self.switches[link.a], self.switches[link.b], *ports, _VethLink, intf=ShapedInterface)
         shared = [link for link in self.scenario.links if link.shared]
         self._meeting_points = {link: self._add_meeting_point(f"shared{number}") for number, link in enumerate(shared)}
         for node, port, host in self._attachments():
-            self.mininet.addLink(self.switches[node], host, port, 0, MininetLink, intf=_Veth, intfName2=INTERFACE)
+            self.mininet.addLink(
+                self.switches[node], host, port, 0, _VethLink, intf=ShapedInterface, intfName2=INTERFACE
+            )
             # NFs read frames from a packet socket, so these must be whole and have their checksums.
             host.namespace.run(["ethtool", "-K", INTERFACE, "tx", "off", "rx", "off", "gso", "off", "gro", "off"])
 

@@ -7,6 +7,7 @@ down the trunk. The link loop holds it for the link's delay, and returns it tagg
 import os
 import re
 import socket
+import threading
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -14,15 +15,14 @@ from contextlib import ExitStack, contextmanager
 from typing import Any, ClassVar
 
 from mininet.link import Link as MininetLink
-from mininet.node import OVSSwitch
 
 from cluspr.errors import ClusprError, InputError
 from cluspr.model import Link
 from emulation.network.datapaths import cache_guard
-from emulation.network.datapaths.base import Datapath, Direction
+from emulation.network.datapaths.base import Datapath, Direction, TestbedSwitch
 from emulation.network.hosts import INTERFACE
 from emulation.network.links.interface import ShapedInterface
-from emulation.network.links.loop import MAX_END, LinkLoop
+from emulation.network.links.loop import MAX_END, LinkLoop, doorbell_variables
 from emulation.system.namespaces import run
 from emulation.system.scheduling import prioritise
 
@@ -46,7 +46,7 @@ def read_thread_counters(report: str) -> tuple[int, int]:
     return received, unhandled
 
 
-class _PatchedSwitch(OVSSwitch):
+class _PatchedSwitch(TestbedSwitch):
     def intfOpts(self, intf: Any) -> str:
         return f"{super().intfOpts(intf)} type=patch options:peer={_hidden_peer(intf.name)}"
 
@@ -121,6 +121,12 @@ class UserspaceDatapath(Datapath):
                 self._loop.set_mirror(end, None)
                 self._mirrored.remove(end)
 
+    def _start_open_vswitch(self, stack: ExitStack) -> None:
+        self._doorbell = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
+        stack.callback(os.close, self._doorbell)
+        variables = doorbell_variables(self._doorbell, self.ovs.directory)
+        stack.enter_context(self.ovs.running(self.settings, variables=variables, pass_fds=[self._doorbell]))
+
     def _wire(self, stack: ExitStack) -> None:
         attachments = list(self._attachments())
         if (needed := 2 * (len(self.scenario.links) + len(attachments))) > MAX_END:
@@ -131,8 +137,9 @@ class UserspaceDatapath(Datapath):
             run(["ip", "link", "set", side, "mtu", "1520", "up"])
         self._ends: dict[tuple[str, int], int] = {}
         self._mirrored: set[int] = set()
-        taps = stack.enter_context(ExitStack())
-        self._loop = LinkLoop(_LINK_SIDE, _SWITCH_SIDE)
+        taps: list[int] = []
+        stack.callback(_close_together, taps)
+        self._loop = LinkLoop(_LINK_SIDE, _SWITCH_SIDE, self._doorbell)
         stack.callback(self._loop.close)
         for index, link in enumerate(self.scenario.links):
             a, b = (link.a, self.wiring.port[link.a][link.b]), (link.b, self.wiring.port[link.b][link.a])
@@ -142,9 +149,8 @@ class UserspaceDatapath(Datapath):
         for index, (node, port, host) in enumerate(attachments, start=len(self.scenario.links)):
             self._ends[node, port] = end = 2 * index + 1
             self.mininet.addLink(self.switches[node], host, port, 0, _LoopLink, intf=_Port, intfName2=INTERFACE)
-            tap = host.open_tap()
-            taps.callback(os.close, tap)
-            self._loop.connect(end, end + 1, tap_of_b=tap)
+            taps.append(host.open_tap())
+            self._loop.connect(end, end + 1, tap_of_b=taps[-1])
         self._add_hidden_bridge()
         self._loop.start()
 
@@ -230,9 +236,21 @@ class UserspaceDatapath(Datapath):
         """Frames that hosts sent while the loop was too busy to read them."""
         total = 0
         for _, _, host in self._attachments():
-            with open(f"/proc/{host.pid}/net/dev") as table:
-                total += sum(int(line.split()[12]) for line in table if line.split()[0] == f"{INTERFACE}:")
+            rows = map(str.split, host.statistics("dev"))
+            total += sum(int(row[12]) for row in rows if row[0] == f"{INTERFACE}:")
         return total
+
+
+def _close_together(taps: list[int]) -> None:
+    """Closing one is mostly waiting for the kernel."""
+    threads = [threading.Thread(target=os.close, args=[tap]) for tap in taps]
+    for thread, tap in zip(threads, taps, strict=True):
+        try:
+            thread.start()
+        except RuntimeError:  # Python is exiting
+            os.close(tap)
+    for thread in filter(threading.Thread.is_alive, threads):
+        thread.join()
 
 
 def _patch_port(bridge: str, name: str, peer: str, number: int) -> list[str]:

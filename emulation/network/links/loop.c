@@ -15,6 +15,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/epoll.h>
+#include <sys/eventfd.h>
 #include <sys/mman.h>
 #include <sys/prctl.h>
 #include <sys/socket.h>
@@ -23,7 +24,11 @@
 
 enum { ENDS = 4096, FRAMES = 1 << 17, SLOT_BYTES = 2048, RING_SLOTS = 8192, BATCH = 64 };
 enum { MACS_BYTES = 12, TAG_BYTES = 4, MAX_FRAME_BYTES = 1514, PROBE_ETHERTYPE = 0x88b5 };
-enum { HEAD_START_NS = 200000 };
+enum { HEAD_START_NS = 800000 }; /* enough for a trip at the longest tick */
+/* A longer tick saves processor time, and adds half as much delay at each way into or out of a host or an NF. */
+enum { SHORTEST_TICK_NS = 80000, LONGEST_TICK_NS = 300000, REST_PER_WORK = 2 };
+enum { LONGEST_DOZE_MS = 2 }; /* the polling thread has chores besides frames */
+enum { LANES = 32 };
 enum { FINE_BINS = 5000, FINE_BIN_NS = 10000, COARSE_BIN_NS = 10000000, LATENESS_BINS = 2 * FINE_BINS };
 enum { IDLE_NS = 50000000 }; /* how soon an idle loop notices links_stop */
 /* In the order of Counters in loop.py. */
@@ -46,7 +51,7 @@ struct end {
     _Atomic int down, mirror;
     _Atomic int64_t delay_ns, jitter_ns, queue_ns;
     _Atomic double ns_per_byte, loss_share;
-    int64_t last_due_ns;
+    int64_t last_due_ns[LANES];
     struct queue own_queue, *queue; /* the two ends of a link with shared capacity have one queue */
 };
 
@@ -64,9 +69,8 @@ struct held {
 };
 
 struct links {
-    int trunk, sender, poller, ring_next, held_count, frames_used;
+    int trunk, sender, doorbell, poller, ring_next, held_count, frames_used;
     _Atomic int stopping;
-    int64_t tick_ns;
     unsigned short random_state[3];
     uint8_t *ring;
     struct frame *free_frames;
@@ -84,6 +88,10 @@ static int64_t monotonic_ns(void) {
 
 static int64_t later(int64_t a_ns, int64_t b_ns) {
     return a_ns > b_ns ? a_ns : b_ns;
+}
+
+static int64_t earlier(int64_t a_ns, int64_t b_ns) {
+    return a_ns < b_ns ? a_ns : b_ns;
 }
 
 static struct timespec as_timespec(int64_t ns) {
@@ -130,20 +138,27 @@ static void mirror(struct end *end, const uint8_t *bytes, int length) {
         send(socket, bytes, length, MSG_DONTWAIT | MSG_NOSIGNAL);
 }
 
+/* A flow's frames share their destination MAC, and so their lane. */
+static int lane_of(const uint8_t *bytes) {
+    uint64_t mac = 0;
+    memcpy(&mac, bytes, MACS_BYTES / 2);
+    return (mac * 0x9e3779b97f4a7c15u >> 56) % LANES;
+}
+
 /* When a frame reaches the other end, or -1 if the queue is full. A link's delay includes the time to send one
  * frame, so only waiting behind other frames adds to it. */
-static int64_t join_queue(struct links *links, struct end *end, int length, int64_t arrival_ns) {
+static int64_t join_queue(struct links *links, struct end *end, int lane, int length, int64_t arrival_ns) {
     struct queue *queue = end->queue;
-    /* After a stall, frames come with their times out of order. That is no queue, and must drop none. */
-    arrival_ns = queue->last_arrival_ns = later(arrival_ns, queue->last_arrival_ns);
-    int64_t start_ns = later(arrival_ns, queue->busy_until_ns), delay_ns = end->delay_ns;
-    if (start_ns - arrival_ns > end->queue_ns)
+    /* Frames with a head start come before earlier ones without. That is no queue, and must delay or drop none. */
+    queue->last_arrival_ns = later(arrival_ns, queue->last_arrival_ns);
+    int64_t wait_ns = later(0, queue->busy_until_ns - queue->last_arrival_ns), delay_ns = end->delay_ns;
+    if (wait_ns > end->queue_ns)
         return -1;
-    queue->busy_until_ns = start_ns + (int64_t)(length * end->ns_per_byte);
+    queue->busy_until_ns = queue->last_arrival_ns + wait_ns + (int64_t)(length * end->ns_per_byte);
     if (end->jitter_ns)
         delay_ns = later(0, delay_ns + (int64_t)((2 * erand48(links->random_state) - 1) * end->jitter_ns));
-    /* The heap is not stable, so a link keeps its order by never giving two frames one due time. */
-    return end->last_due_ns = later(start_ns + delay_ns, end->last_due_ns + 1);
+    /* The heap is not stable, so a lane keeps its order by never giving two frames one due time. */
+    return end->last_due_ns[lane] = later(arrival_ns + wait_ns + delay_ns, end->last_due_ns[lane] + 1);
 }
 
 static void enter_link(struct links *links, int from, const uint8_t *bytes, int length, int64_t arrival_ns) {
@@ -163,7 +178,7 @@ static void enter_link(struct links *links, int from, const uint8_t *bytes, int 
         links->counters[LOSS_DROPS] += !is_probe;
         return;
     }
-    int64_t due_ns = is_probe ? arrival_ns + end->delay_ns : join_queue(links, end, length, arrival_ns);
+    int64_t due_ns = is_probe ? arrival_ns + end->delay_ns : join_queue(links, end, lane_of(bytes), length, arrival_ns);
     if (due_ns < 0) {
         links->counters[QUEUE_DROPS]++;
     } else if (length > MAX_FRAME_BYTES || !(frame = take_frame(links))) {
@@ -173,7 +188,9 @@ static void enter_link(struct links *links, int from, const uint8_t *bytes, int 
         frame->length = length;
         frame->to = end->peer;
         frame->due_ns = due_ns;
-        heap_push(links, (struct held){due_ns - (links->ends[end->peer].tap < 0 ? HEAD_START_NS : 0), frame});
+        /* A probe's way ends in the next switch, and the controller times it. */
+        int goes_on = links->ends[end->peer].tap < 0 && !is_probe;
+        heap_push(links, (struct held){due_ns - (goes_on ? HEAD_START_NS : 0), frame});
     }
 }
 
@@ -252,6 +269,8 @@ static int deliver_due(struct links *links) {
         links->counters[sent > 0 ? TO_TRUNK : OWN_DROPS] += sent > 0 ? sent : 1;
         done += sent > 0 ? sent : 1;
     }
+    if (batched)
+        eventfd_write(links->doorbell, 1);
     while (batched)
         free_frame(links, batch[--batched]);
     return count;
@@ -264,16 +283,16 @@ void links_free(struct links *links) {
     free(links);
 }
 
-/* Packet sockets: `trunk` to read the switches' frames, and `sender` to send them some.
+/* Packet sockets: `trunk` to read the switches' frames, and `sender` to send them some, after which `doorbell` is rung.
  * Returns NULL, with errno set, on failure. */
-struct links *links_new(int trunk, int sender, int64_t tick_ns) {
+struct links *links_new(int trunk, int sender, int doorbell) {
     struct tpacket_req ring = {32 * SLOT_BYTES, RING_SLOTS / 32, SLOT_BYTES, RING_SLOTS};
     struct links *links = calloc(1, sizeof *links);
     if (!links)
         return NULL;
     links->trunk = trunk;
     links->sender = sender;
-    links->tick_ns = tick_ns;
+    links->doorbell = doorbell;
     links->ring = MAP_FAILED;
     memcpy(links->random_state, (unsigned short[]){0x330e, 0xabcd, 0x1234}, sizeof links->random_state);
     if ((links->poller = epoll_create1(EPOLL_CLOEXEC)) >= 0 &&
@@ -312,23 +331,53 @@ uint64_t *links_counters(struct links *links) { return links->counters; }
 uint64_t *links_lateness(struct links *links) { return links->lateness; }
 void links_stop(struct links *links) { links->stopping = 1; }
 
-/* While frames are moving the loop sleeps a fixed tick: waking for each frame costs more than carrying it. */
+/* While frames are moving the loop sleeps a tick: waking for each frame costs more than carrying it. The tick grows
+ * with the work of a turn, so that under load every process on the frames' way gets them in batches. */
 void links_run(struct links *links) {
     struct pollfd sources[] = {{links->trunk, POLLIN, 0}, {links->poller, POLLIN, 0}};
+    int64_t woke_ns = monotonic_ns(), mean_work_ns = 0;
     prctl(PR_SET_TIMERSLACK, 1);
     while (!links->stopping) {
         int taken = read_taps(links) + read_trunk(links);
         int delivered = deliver_due(links);
-        int64_t now_ns = monotonic_ns();
-        int64_t wait_ns = links->held_count ? links->heap[0].release_ns - now_ns : IDLE_NS;
         if (delivered == BATCH || taken >= BATCH)
             continue;
-        if (wait_ns < links->tick_ns) {
-            struct timespec tick = as_timespec(links->tick_ns);
+        int64_t now_ns = monotonic_ns();
+        mean_work_ns += (earlier(now_ns - woke_ns, LONGEST_TICK_NS) - mean_work_ns) / 16;
+        int64_t tick_ns = earlier(later(SHORTEST_TICK_NS, REST_PER_WORK * mean_work_ns), LONGEST_TICK_NS);
+        int64_t wait_ns = links->held_count ? links->heap[0].release_ns - now_ns : IDLE_NS;
+        if (wait_ns < tick_ns || (tick_ns > SHORTEST_TICK_NS && taken + delivered)) {
+            struct timespec tick = as_timespec(tick_ns);
             nanosleep(&tick, NULL);
         } else {
-            struct timespec wait = as_timespec(wait_ns < IDLE_NS ? wait_ns : IDLE_NS);
+            struct timespec wait = as_timespec(earlier(wait_ns, IDLE_NS));
             ppoll(sources, 2, &wait, NULL);
         }
+        woke_ns = monotonic_ns();
     }
+}
+
+/* The doorbell's other end, which runs inside ovs-vswitchd: that is started with this library in LD_PRELOAD.
+ *
+ * Its polling thread cannot wait for frames, only sleep between polls, and after each burst it starts again from
+ * sleeps of a microsecond. Under load those cost as much as the switching. So its sleeps are turned into waiting for
+ * the doorbell, an eventfd. An Open vSwitch that sleeps by another call just goes on polling. */
+int nanosleep(const struct timespec *duration, struct timespec *left) {
+    static _Thread_local int checked, doorbell = -1;
+    if (!checked) {
+        char thread_name[16] = "", *descriptor = getenv("CLUSPR_DOORBELL");
+        prctl(PR_GET_NAME, thread_name);
+        if (descriptor && !strncmp(thread_name, "pmd", 3))
+            doorbell = atoi(descriptor);
+        checked = 1;
+    }
+    if (doorbell < 0 || duration->tv_sec || duration->tv_nsec > LONGEST_DOZE_MS * 1000000) {
+        int failure = clock_nanosleep(CLOCK_MONOTONIC, 0, duration, left);
+        if (failure)
+            errno = failure;
+        return failure ? -1 : 0;
+    }
+    if (poll(&(struct pollfd){doorbell, POLLIN, 0}, 1, LONGEST_DOZE_MS) > 0)
+        eventfd_read(doorbell, &(eventfd_t){0});
+    return 0;
 }

@@ -7,6 +7,7 @@ import struct
 import threading
 from dataclasses import dataclass
 from importlib.util import find_spec
+from pathlib import Path
 
 from cluspr.errors import ClusprError
 from emulation.network.links.shape import LinkShape
@@ -15,7 +16,6 @@ from emulation.system.scheduling import prioritise
 
 MAX_END = 4094  # an end's number is its VLAN id
 _FINE_BINS, _LATENESS_BINS = 5000, 10000
-_TICK_NS = 80_000  # longer saves processor time, and adds half as much delay at each host and NF
 
 _ETH_P_ALL = 3
 _SOL_PACKET = 263
@@ -37,16 +37,27 @@ class Counters:
     own_drops: int
 
 
-def _load_library() -> ctypes.CDLL:
+def _library_path() -> str:
     spec = find_spec("emulation.network.links._loop")
-    if spec is None:
+    if spec is None or spec.origin is None:
         raise ClusprError(
             "cluspr was installed without a C compiler, so the emulated links are missing. "
             f"Run {as_root('apt-get install gcc libc6-dev')}, then install cluspr again."
         )
-    library = ctypes.CDLL(spec.origin, use_errno=True)
+    return spec.origin
+
+
+def doorbell_variables(doorbell: int, directory: Path) -> dict[str, str]:
+    """The environment in which ovs-vswitchd waits for the loop to ring this eventfd (see the end of loop.c)."""
+    library = directory / "loop.so"  # LD_PRELOAD cannot hold a path with a space
+    library.symlink_to(_library_path())
+    return {"LD_PRELOAD": str(library), "CLUSPR_DOORBELL": str(doorbell)}
+
+
+def _load_library() -> ctypes.CDLL:
+    library = ctypes.CDLL(_library_path(), use_errno=True)
     handle, number, nanoseconds = ctypes.c_void_p, ctypes.c_int, ctypes.c_int64
-    library.links_new.argtypes, library.links_new.restype = (number, number, nanoseconds), handle
+    library.links_new.argtypes, library.links_new.restype = (number, number, number), handle
     library.links_shape.argtypes = handle, number, *[nanoseconds] * 3, *[ctypes.c_double] * 2
     library.links_counters.restype = library.links_lateness.restype = ctypes.POINTER(ctypes.c_uint64)
     return library
@@ -72,7 +83,7 @@ class LinkLoop:
     Tagged frames are taken from every interface there but the peer, so probes can come by a side door.
     """
 
-    def __init__(self, trunk: str, peer: str) -> None:
+    def __init__(self, trunk: str, peer: str, doorbell: int) -> None:
         self._library = _load_library()
         self._sender = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
         self._sender.setsockopt(_SOL_PACKET, _PACKET_QDISC_BYPASS, 1)
@@ -82,7 +93,7 @@ class LinkLoop:
         self._trunk.setsockopt(_SOL_PACKET, _PACKET_IGNORE_OUTGOING, 1)
         # Without AF_XDP to take them first, our own frames would come back from there, and circle for ever.
         _ignore_interface(self._trunk, peer)
-        self._links = ctypes.c_void_p(self._library.links_new(self._trunk.fileno(), self._sender.fileno(), _TICK_NS))
+        self._links = ctypes.c_void_p(self._library.links_new(self._trunk.fileno(), self._sender.fileno(), doorbell))
         if not self._links:
             raise ClusprError(f"cannot set up the links' packet ring: {os.strerror(ctypes.get_errno())}")
         self._ring_drops = 0

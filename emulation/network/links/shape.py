@@ -19,7 +19,7 @@ _LIMITS = {
 
 @dataclass(frozen=True, slots=True)
 class LinkShape:
-    """Each frame's delay is drawn evenly from `delay_ms` plus or minus `jitter_ms`, but none overtakes another."""
+    """Each frame's delay is drawn evenly from `delay_ms` plus or minus `jitter_ms`, but a flow keeps its order."""
 
     delay_ms: float = 0
     capacity_mbps: float = math.inf
