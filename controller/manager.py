@@ -1,5 +1,6 @@
 """`ryu-manager`: the framework's own manager, made to start on a current Python and eventlet."""
 
+import gc
 import os
 import signal
 import sys
@@ -15,6 +16,8 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Eventlet's own resolver takes a third of the start, and we look up no names.
     os.environ.setdefault("EVENTLET_NO_GREENDNS", "yes")
+    # A request makes thousands of short-lived objects, and by default every 700 start a collection.
+    gc.set_threshold(20_000)
     # The state file is always complete, so there is nothing to put in order on the way out.
     if signal.getsignal(signal.SIGINT) is not signal.SIG_IGN:
         signal.signal(signal.SIGINT, lambda *_: os._exit(0))

@@ -237,3 +237,15 @@ def test_many_flows_leave_in_turns_and_stuck_ones_are_not_searched_for_at_every_
         world.remove(flow_id)
         world.wait(0.05)
     assert len(searches) <= 50
+
+
+def test_a_failed_move_whose_room_is_taken_keeps_its_packets_flowing_until_it_has_another():
+    world = World(square(), algorithm=RESTLESS)
+    record = world.serve("f", "nat@n", "a w n e z", rate_mbps=10)
+    world.add(request("g", 5001, chain=["nat"], rate_mbps=10))
+    world.deliver()
+    assert [each.id for each in world.coordinator.flows["g"].placement.instances] == ["nat@n"]
+    world.broken_nodes.add("n")
+    watch(world, record)
+    world.wait(1.5)
+    assert (world.states(), record.route.path) == ({"f": "active", "g": "active"}, SOUTH)
