@@ -47,7 +47,7 @@ class ClusprApp(App):
         self._api = _listen(settings.host, settings.port, "the API", "another with CLUSPR_LISTEN=127.0.0.1:PORT")
         self._openflow = _listen(*framework.openflow_address(), "switches", "another with --ofp-tcp-listen-port PORT")
         framework.accept_switches_on(self._openflow)
-        self._logic = Controller(Store(settings.state), settings.probe_interval_s)
+        self._logic = Controller(Store(settings.state, settings.state_is_synced), settings.probe_interval_s)
         self._channels: dict[int, Channel] = {}
         self._outbox = hub.Queue()
         self._service = Service(self._logic, EngineProcess(settings.algorithm), self._post)

@@ -32,6 +32,7 @@ class Settings:
     state: Path | None = None
     algorithm: str | None = None
     probe_interval_s: float = PROBE_INTERVAL_S
+    state_is_synced: bool = True
 
     @classmethod
     def from_environment(cls, environment: Mapping[str, str] = os.environ) -> "Settings":
@@ -44,6 +45,8 @@ class Settings:
             raise InputError(f"other machines could reach the API on {host}, so set CLUSPR_TOKEN to a long secret")
         if token and not (token.isascii() and token.isprintable() and token == token.strip()):
             raise InputError("CLUSPR_TOKEN must be printable ASCII, with no space at either end")
+        if (sync := environment.get("CLUSPR_STATE_SYNC") or "1") not in ("0", "1"):
+            raise InputError(f"CLUSPR_STATE_SYNC is {sync!r}; it must be 1 to wait for the disk, or 0 not to")
         return cls(
             host,
             int(port),
@@ -51,6 +54,7 @@ class Settings:
             _state_file(environment, host, int(port)),
             environment.get("CLUSPR_ALGORITHM") or None,
             _probe_interval_s(environment.get("CLUSPR_PROBE_S")),
+            sync == "1",
         )
 
 

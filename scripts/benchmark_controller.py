@@ -112,15 +112,16 @@ class Benchmark:
         links = {name: {frozenset(hop) for hop in pairwise(flow["path"])} - bridges for name, flow in flows.items()}
         outages_ms, bystanders, on_return = [], 0, 0
         for a, b in _busiest([sorted(tuple(sorted(ends)) for ends in each) for each in links.values()], self.trials):
+            flows = flows_by_id(self.testbed)  # an earlier cut has moved those that it made late
             with self.traffic(4) as losses:
                 datapath.cut_link(a, b, silent=silent)
-            victims = [name for name in flows if {a, b} in links[name]]
-            outages_ms.append(losses.longest_outage_ms(victims))
+            victims = [name for name, flow in flows.items() if {a, b} in map(set, pairwise(flow["path"]))]
+            outages_ms += [losses.longest_outage_ms(victims)] if victims else []
             bystanders += losses.outside(victims)
             with self.traffic(3) as losses:
                 datapath.restore_link(a, b)
             on_return += losses.outside()
-            until(lambda: all(flow["path"] == flows[name]["path"] for name, flow in flows_by_id(self.testbed).items()))
+            until(partial(self.are_back, flows))
         self.report("longest outage, ms", outages_ms, None if silent else 500)
         self.report("packets lost by other flows", bystanders, 0)
         self.report("packets lost when the link returns", on_return, 0)
@@ -290,6 +291,11 @@ class Benchmark:
             ]
         return curable
 
+    def are_back(self, earlier: dict[str, dict]) -> bool:
+        """Whether each flow has its earlier path again, unless it has moved to other instances."""
+        pairs = [(flow, earlier[name]) for name, flow in flows_by_id(self.testbed).items()]
+        return all(now["path"] == then["path"] or now["instances"] != then["instances"] for now, then in pairs)
+
     def are_met(self, flows: Sequence[Flow]) -> bool:
         answers = flows_by_id(self.testbed)
         return all(answers[flow.id]["met"] and answers[flow.id]["state"] == "active" for flow in flows)
@@ -385,9 +391,13 @@ def main() -> None:
 
 def _run(network: Scenario, parts: Sequence[str], arguments: argparse.Namespace) -> bool:
     """Returns whether a target was missed."""
-    # The testbed's own folder is in memory, where writing the state would cost nothing.
+    # As a controller that is started by hand: its state is on the disk before a request is answered.
     with tempfile.TemporaryDirectory(dir="/var/tmp") as on_disk:
-        environment = {"CLUSPR_STATE": f"{on_disk}/state.db", "CLUSPR_PROBE_S": arguments.probe_s}
+        environment = {
+            "CLUSPR_STATE": f"{on_disk}/state.db",
+            "CLUSPR_STATE_SYNC": "1",
+            "CLUSPR_PROBE_S": arguments.probe_s,
+        }
         with running_emulator(network, Settings(controller_environment=environment)) as testbed:
             benchmark = Benchmark(testbed, arguments.seed, arguments.trials, arguments.quiet_s)
             for name in parts:

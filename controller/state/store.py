@@ -26,10 +26,13 @@ class StoreError(ClusprError):
 
 
 class Store:
-    """Holds its file's lock until closed. Without a path it keeps the state in memory only."""
+    """Holds its file's lock until closed. Without a path it keeps the state in memory only.
 
-    def __init__(self, path: Path | None) -> None:
-        self.path = path
+    Unless `synced`, it never waits for the disk: the state then outlives the process, but not a power cut.
+    """
+
+    def __init__(self, path: Path | None, synced: bool = True) -> None:
+        self.path, self._synced = path, synced
         self._changes: dict[tuple[str, int], Any] = {}
         self._cleared = False
         try:
@@ -99,6 +102,8 @@ class Store:
 
     def sync(self) -> None:
         """Wait for the disk, so that what is committed outlives a power cut too."""
+        if not self._synced:
+            return
         try:
             # SQLite syncs its whole log with a full commit, and rewriting the version is the smallest there is.
             self._db.executescript(
@@ -121,8 +126,8 @@ class Store:
                 raise StoreError(f"{self.path} is not a cluspr state file. {_ADVICE}.")
             if (version := pragma("user_version")) > FORMAT_VERSION:
                 raise StoreError(f"{self.path} has format version {version}, from a later release. {_ADVICE}.")
+            pragma(f"synchronous = {'NORMAL' if self._synced else 'OFF'}")
             pragma("journal_mode = WAL")
-            pragma("synchronous = NORMAL")
             self._db.executescript(
                 f"""BEGIN EXCLUSIVE;
                 CREATE TABLE IF NOT EXISTS records (kind TEXT, number INTEGER, json TEXT, UNIQUE (kind, number));

@@ -47,7 +47,7 @@ def wait_for_flow(rig, name, **expected):
 
 @pytest.mark.parametrize("framework", FRAMEWORKS)
 def test_flows_survive_failures_and_a_restart(tmp_path, framework):
-    with Rig(tmp_path, CLUSPR_FRAMEWORK=framework, CLUSPR_PROBE_S="0.1") as rig:
+    with Rig(tmp_path, CLUSPR_FRAMEWORK=framework, CLUSPR_PROBE_S="0.1", CLUSPR_STATE_SYNC="0") as rig:
         health = rig.client.health()
         assert (health["framework"], health["openflow"]["host"], health["ready"]) == (framework, "127.0.0.1", False)
         rig.connect(square())

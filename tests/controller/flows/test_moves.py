@@ -1,7 +1,12 @@
 """Running flows move, for a drain, an algorithm or a bound, and are whole on one route or the other throughout."""
 
+from dataclasses import replace
+
 import pytest
 
+import cluspr
+from cluspr.check import check
+from cluspr.formats import to_json
 from controller.flows import rerouting
 from controller.flows.hosts import FIRST_BAR_S
 from controller.flows.lifecycle import REST_S
@@ -249,3 +254,19 @@ def test_a_failed_move_whose_room_is_taken_keeps_its_packets_flowing_until_it_ha
     watch(world, record)
     world.wait(1.5)
     assert (world.states(), record.route.path) == ({"f": "active", "g": "active"}, SOUTH)
+
+
+def test_icluspr_plus_spends_its_budget_of_moves_and_every_booking_fits():
+    network = cluspr.load_network("as1221")
+    flows = cluspr.generate(network, flows=60, chain_length=(2, 2), seed=1).flows
+    world = World(network, probe_interval_s=0, algorithm="icluspr-plus", options={"moves": 1})
+    for port, flow in enumerate(flows, start=5000):
+        world.add(request(flow.id, port) | {key: to_json(flow)[key] for key in ("src", "dst", "chain", "max_delay_ms")})
+        world.remove(*list(world.states())[:-30])
+        world.wait(0.5)
+        ledger = world.coordinator.ledger
+        booked = cluspr.Plan("", tuple(ledger.instances.values()), tuple(ledger.routes.values()))
+        assert check(replace(network, flows=tuple(ledger.flows.values())), booked) == []
+    assert 0 < sum(len(event.flows) for event in world.events("flows_moved")) <= len(flows)
+    for name in world.states():
+        world.assert_served(name)

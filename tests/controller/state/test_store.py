@@ -102,6 +102,7 @@ def test_each_address_has_its_own_default_file():
         ("CLUSPR_LISTEN", "localhost", "a host and a port"),
         ("CLUSPR_LISTEN", "localhost:65536", "a host and a port"),
         ("CLUSPR_TOKEN", "sésame", "ASCII"),
+        ("CLUSPR_STATE_SYNC", "no", "CLUSPR_STATE_SYNC"),
         ("CLUSPR_PROBE_S", "nan", "CLUSPR_PROBE_S"),
         ("CLUSPR_PROBE_S", "often", "CLUSPR_PROBE_S"),
     ],
