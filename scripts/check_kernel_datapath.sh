@@ -29,7 +29,8 @@ chmod 755 "$work"
 cd "$work"
 
 echo "Unpacking Debian's kernel"
-image=$(apt-cache pkgnames linux-image- | grep -E "^linux-image-${series:-[0-9]+\.[0-9]+}\.[0-9]+[-+][0-9a-z.]+-$architecture$" |
+[[ $series ]] || series=$(apt-cache depends "linux-image-$architecture" | sed -nE 's/.*Depends: linux-image-([0-9]+\.[0-9]+).*/\1/p')
+image=$(apt-cache pkgnames linux-image- | grep -E "^linux-image-$series\.[0-9]+[-+][0-9a-z.]+-$architecture$" |
     sort -V | sed -n '$p') || { echo "apt knows no Linux $series. Try apt-get update, or add backports." >&2; exit 1; }
 apt-get -qq -o APT::Sandbox::User=root download "$image" busybox-static
 for package in ./*.deb; do dpkg-deb --extract "$package" unpacked; done
