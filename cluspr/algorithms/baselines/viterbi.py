@@ -68,7 +68,7 @@ def _cheapest(flow: Flow, allocation: Allocation, hops: CheapestWalks, prices: P
         price: dict[object, float] = {None: np.inf, stage: prices.core_price * kind.cores}
         elsewhere: Servers = (("", ""),) * stage
         alone = [price.get(server_at(flow, allocation, node, elsewhere), 0.0) for node in column_of]
-        serving = np.tile(alone, (len(here), 1))
+        serving = np.tile(np.array(alone, float), (len(here), 1))
         for row, served in enumerate(survivors):  # A survivor's earlier stages use up room on their own nodes.
             for node in {node for node, _ in served} & column_of.keys():
                 serving[row, column_of[node]] = price.get(server_at(flow, allocation, node, served), 0.0)

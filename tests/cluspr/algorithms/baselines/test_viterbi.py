@@ -51,3 +51,8 @@ def test_it_takes_the_fewest_hops_that_have_room():
     scenario = replace(scenario, nodes=(host("a"), *scenario.nodes[1:3], Node("z", "access")))
     scenario = replace(scenario, links=(*scenario.links, Link("a", "z", 50, 5)))
     assert [route.path for route in cluspr.plan(scenario, "viterbi").flows] == [("a", "z"), ("a", "quick", "z")]
+
+
+def test_a_chain_that_does_not_fit_one_host_goes_on_to_the_next():
+    plan = cluspr.plan(diamond(flow(chain=("nat", "ids")), cores=1), "viterbi")
+    assert {instance.node for instance in plan.instances} == {"quick", "slow"}
