@@ -1,7 +1,7 @@
 """What a policy sees and chooses. Training and the online algorithm share it, so a policy behaves alike in both."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from operator import index
 
 import numpy as np
@@ -35,26 +35,43 @@ Mask = NDArray[np.int8]
 Policy = Callable[[Observation, Mask], int]
 
 
+class Room:
+    """What is free on each node, as arrays. Whoever changes the allocation calls `refresh` for the nodes concerned."""
+
+    def __init__(self, allocation: Allocation) -> None:
+        self.allocation, nodes = allocation, allocation.network.nodes
+        self.row_of = {name: row for row, name in enumerate(allocation.nf_types)}
+        cores = np.array([node.cores for node in nodes], float)
+        self.per_core = 1 / np.maximum(cores, TOLERANCE)
+        self.cores = np.where(cores > 0, cores, -1)  # A node without cores hosts nothing, however small.
+        self.memory_gb = np.array([node.memory_gb for node in nodes], float)
+        self.mbps = np.full((len(self.row_of), len(nodes)), -1.0)  # The most on any instance, by type.
+        self.refresh({instance.node for instance in allocation.instances.values()})
+
+    def refresh(self, nodes: Iterable[str]) -> None:
+        allocation = self.allocation
+        for name in nodes:
+            node = allocation.network.nodes[position := allocation.network.index[name]]
+            cores, memory_gb, mbps = node.cores or -1, node.memory_gb, [-1.0] * len(self.row_of)
+            for instance in allocation.instances_on(name) if node.cores else ():
+                kind, row = allocation.nf_types[instance.type], self.row_of[instance.type]
+                cores, memory_gb = cores - kind.cores, memory_gb - kind.memory_gb
+                mbps[row] = max(mbps[row], allocation.free_mbps(instance.id))
+            self.cores[position], self.memory_gb[position], self.mbps[:, position] = cores, memory_gb, mbps
+
+
 class Choices:
     """Places one flow: a node for each NF of its chain in turn. The allocation changes only with the last choice."""
 
-    def __init__(self, flow: Flow, allocation: Allocation) -> None:
-        self.flow, self._allocation, network = flow, allocation, allocation.network
+    def __init__(self, flow: Flow, room: Room) -> None:
+        self.flow, self._room, self._allocation = flow, room, room.allocation
         self.done = False
         self._served: Servers = ()
-        self._here, self._delay_ms = network.index[flow.src], sum(allocation.nf_types[n].delay_ms for n in flow.chain)
-        self._to_end_ms = network.delay_ms[:, network.index[flow.dst]]
-        free_cores, free_gb = [node.cores for node in network.nodes], [node.memory_gb for node in network.nodes]
-        self._cores = np.array(free_cores, float)
-        free_mbps = {name: [-math.inf] * len(free_cores) for name in flow.chain}
-        for instance in allocation.instances.values():
-            kind, node = allocation.nf_types[instance.type], network.index[instance.node]
-            free_cores[node] -= kind.cores
-            free_gb[node] -= kind.memory_gb
-            if (most := free_mbps.get(instance.type)) is not None:
-                most[node] = max(most[node], allocation.free_mbps(instance.id))
-        self._free_cores, self._free_gb = np.array(free_cores, float), np.array(free_gb, float)
-        self._free_mbps = np.array([free_mbps[name] for name in flow.chain])  # The most on any instance, by stage.
+        network, kinds = room.allocation.network, room.allocation.nf_types
+        self._here, self._delay_ms = network.index[flow.src], sum(kinds[name].delay_ms for name in flow.chain)
+        self._to_end_ms = network.delay_ms[network.index[flow.dst]]
+        self._reachable = self._to_end_ms < math.inf
+        self._has_room = room.mbps[[room.row_of[name] for name in flow.chain]] >= flow.rate_mbps - TOLERANCE
         if flow.chain:
             self._look()
         else:
@@ -71,8 +88,8 @@ class Choices:
             return self._reject(f"the policy chose {nodes[action].id}, which cannot serve its next NF")
         if server == len(self._served):
             kind = self._allocation.nf_types[self.flow.chain[len(self._served)]]
-            self._free_cores[action] -= kind.cores
-            self._free_gb[action] -= kind.memory_gb
+            self._room.cores[action] -= kind.cores
+            self._room.memory_gb[action] -= kind.memory_gb
         self._served += ((nodes[action].id, server),)
         self._delay_ms += self._allocation.network.delay_ms.item(self._here, action)
         self._here = action
@@ -82,45 +99,52 @@ class Choices:
         return server_at(self.flow, self._allocation, node, self._served)
 
     def _look(self) -> None:
-        flow, network, stage = self.flow, self._allocation.network, len(self._served)
+        flow, room, network, stage = self.flow, self._room, self._allocation.network, len(self._served)
         kind = self._allocation.nf_types[flow.chain[stage]]
-        has_room = self._free_mbps[stage:] + TOLERANCE >= flow.rate_mbps
-        reuses = has_room[0]
-        opens = (self._free_cores + TOLERANCE >= kind.cores) & (self._free_gb + TOLERANCE >= kind.memory_gb) & ~reuses
+        reuses, later = self._has_room[stage], self._has_room[stage + 1 :]
+        opens = (room.cores >= kind.cores - TOLERANCE) & (room.memory_gb >= kind.memory_gb - TOLERANCE) & ~reuses
         for node, _ in self._served if kind.name in flow.chain[:stage] else ():  # It has loaded these itself.
             server = self._server(node)
             reuses[network.index[node]], opens[network.index[node]] = server not in (None, stage), server == stage
-        onward_ms = network.delay_ms[self._here] + self._to_end_ms
-        legal = (reuses | opens) & (self._cores > 0) & (onward_ms < math.inf)
-        least_ms, onward_ms = onward_ms[self._here], np.where(legal, onward_ms, onward_ms[self._here])
-        detour_ms, total_ms = onward_ms - least_ms, self._delay_ms + onward_ms
+        legal = (reuses | opens) & self._reachable
+        onward_ms = np.where(legal, network.delay_ms[self._here] + self._to_end_ms, 0)
+        total_ms = onward_ms + self._delay_ms
 
-        seen = np.zeros((len(FEATURES), len(legal) + 1), np.float32)
-        seen[_REUSES, :-1], seen[_OPENS, :-1] = reuses, opens
-        seen[_FREE_RATE, :-1] = np.where(reuses, self._free_mbps[stage], 0) / min(kind.rate_mbps, 1e30)
-        seen[_FREE_CORES, :-1] = self._free_cores / np.maximum(self._cores, TOLERANCE)
-        seen[_DETOUR, :-1] = detour_ms / (total_ms + TOLERANCE)
-        seen[_IN_TIME, :-1] = total_ms <= flow.max_delay_ms + TOLERANCE
-        seen[_SLACK, :-1] = 1 - total_ms / (flow.max_delay_ms + TOLERANCE)
-        seen[_REST_HERE, :-1] = has_room[1:].sum(axis=0) / max(len(has_room) - 1, 1)
-        seen[:, :-1] *= legal
-        seen[_RATE], seen[_STAGES_LEFT] = flow.rate_mbps / kind.rate_mbps, len(has_room) / len(flow.chain)
+        seen = np.zeros((len(FEATURES), len(legal) + 1))
+        nodes = seen[:, :-1]
+        nodes[_REUSES], nodes[_OPENS] = reuses, opens
+        nodes[_FREE_RATE] = (
+            reuses if kind.rate_mbps == math.inf else reuses * room.mbps[room.row_of[kind.name]] / kind.rate_mbps
+        )
+        nodes[_FREE_CORES] = room.cores * room.per_core
+        nodes[_DETOUR] = (onward_ms - self._to_end_ms.item(self._here)) / (total_ms + TOLERANCE)
+        nodes[_IN_TIME] = total_ms <= flow.max_delay_ms + TOLERANCE
+        nodes[_SLACK] = 1 - total_ms / (flow.max_delay_ms + TOLERANCE)
+        if len(later):
+            nodes[_REST_HERE] = later.sum(axis=0) / len(later)
+        nodes *= legal
+        seen[_RATE], seen[_STAGES_LEFT] = flow.rate_mbps / kind.rate_mbps, 1 - stage / len(flow.chain)
         seen[_REJECTS, -1] = 1
-        self.observation: Observation = np.ascontiguousarray(np.minimum(np.maximum(seen, 0), 1).T)
-        self.mask: Mask = np.ones(len(legal) + 1, np.int8)
-        self.mask[:-1] = legal
+        self.observation: Observation = seen.clip(0, 1).T.astype(np.float32, order="C")
+        self.mask: Mask = np.empty(len(legal) + 1, np.int8)
+        self.mask[:-1], self.mask[-1] = legal, 1
 
     def _finish(self) -> None:
-        self.done, flow, network = True, self.flow, self._allocation.network
+        flow, network = self.flow, self._allocation.network
         try:
             path = network.walk([flow.src, *(node for node, _ in self._served), flow.dst])
             take(flow, self._allocation, Walk(self._served, path, self._delay_ms + self._to_end_ms.item(self._here)))
         except CapacityError as error:
-            self._reject(str(error))
+            self._allocation.reject(flow, str(error))
+        self._end()
 
     def _reject(self, reason: str) -> None:
-        self.done = True
         self._allocation.reject(self.flow, reason)
+        self._end()
+
+    def _end(self) -> None:
+        self.done = True
+        self._room.refresh({node for node, _ in self._served})
 
 
 class PolicyAlgorithm:
@@ -132,8 +156,9 @@ class PolicyAlgorithm:
         self.policy = policy
 
     def decide(self, flows: Sequence[Flow], allocation: Allocation) -> None:
+        room = Room(allocation)
         for flow in servable(flows, allocation):
-            choices = Choices(flow, allocation)
+            choices = Choices(flow, room)
             while not choices.done:
                 choices.choose(checked(self.policy(choices.observation, choices.mask), len(choices.mask)))
 

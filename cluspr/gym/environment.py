@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import gymnasium
@@ -16,8 +17,8 @@ from cluspr.algorithms.common import options as checks
 from cluspr.algorithms.common.admission import obstacle
 from cluspr.allocation import Allocation
 from cluspr.errors import ClusprError, InputError
-from cluspr.formats import load_scenario
-from cluspr.gym.choices import FEATURES, Choices, Observation, checked
+from cluspr.formats import load_network, load_scenario
+from cluspr.gym.choices import FEATURES, Choices, Observation, Room, checked
 from cluspr.model import Flow, Route, Scenario
 from cluspr.network import Network
 from cluspr.validation import validate
@@ -59,7 +60,9 @@ class PlacementEnv(gymnasium.Env[Observation, int]):
         shuffle: bool = True,
         reward: Callable[[Outcome], float] = default_reward,
     ) -> None:
-        self.scenario = self._given = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+        if not isinstance(scenario, Scenario):
+            scenario = load_scenario(scenario) if Path(scenario).exists() else load_network(scenario)
+        self.scenario = self._given = scenario
         validate(self._given)
         self._most_flows = None if flows is None else checks.whole_number("flows", flows, 1)
         self._shuffle, self._reward = checks.switch("shuffle", shuffle), reward
@@ -75,6 +78,7 @@ class PlacementEnv(gymnasium.Env[Observation, int]):
         super().reset(seed=seed)
         self.scenario = self._draw()
         self._allocation = Allocation(self._network, self.scenario.nf_types)
+        self._room = Room(self._allocation)
         self._waiting = deque(self.scenario.flows)
         self._departures: list[tuple[float, str]] = []
         self._admitted = self._met = 0
@@ -115,9 +119,12 @@ class PlacementEnv(gymnasium.Env[Observation, int]):
         while self._waiting and self._choices is None:
             flow = self._waiting.popleft()
             while self._departures and self._departures[0][0] <= (flow.arrival_s or 0.0):
-                allocation.close_idle(allocation.release(heapq.heappop(self._departures)[1]).instances)
+                left = allocation.release(heapq.heappop(self._departures)[1]).instances
+                nodes = {allocation.instances[name].node for name in left}
+                allocation.close_idle(left)
+                self._room.refresh(nodes)
             if not obstacle(flow, allocation):
-                if (choices := Choices(flow, allocation)).done:
+                if (choices := Choices(flow, self._room)).done:
                     self._settle(flow, 0)
                 else:
                     self._choices = choices

@@ -12,7 +12,7 @@ from hypothesis import assume, given
 import cluspr
 from cluspr.algorithms.common.admission import obstacle, server_at
 from cluspr.gym import FEATURES, PlacementEnv
-from cluspr.gym.choices import Choices
+from cluspr.gym.choices import Choices, Room
 from tests.cluspr.samples import diamond, examples, flow, ledger, scenarios
 
 EXAMPLE = Path(__file__).parents[3] / "examples" / "learn_placement.py"
@@ -68,8 +68,9 @@ def test_an_illegal_choice_rejects_the_flow_and_a_users_reward_sees_it():
 @given(scenarios())
 def test_the_mask_holds_exactly_the_nodes_that_the_ledger_would_take(scenario):
     allocation, policy = ledger(scenario), example["random_legal"](0)
+    room = Room(allocation)
     for one in scenario.flows:
-        choices = None if obstacle(one, allocation) else Choices(one, allocation)
+        choices = None if obstacle(one, allocation) else Choices(one, room)
         while choices and not choices.done:
             assert choices.mask[:-1].tolist() == [
                 server_at(one, allocation, node.id, choices._served) is not None
