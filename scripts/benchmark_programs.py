@@ -9,7 +9,6 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections import Counter
 from pathlib import Path
 
 from cluspr.formats import load_measurements, load_plan
@@ -23,33 +22,42 @@ MOST_MEDIAN_ERROR_MS, MOST_LOSS_SHARE, MOST_S = 1.5, 0.001, 90
 
 
 def default(options: argparse.Namespace) -> bool:
-    return all([default_run(seed) for seed in range(options.runs)])  # noqa: C419 (a miss must not end the series)
+    """Each run has one with built-in NFs beside it, which shows how busy the machine is."""
+    misses = 0
+    with tempfile.TemporaryDirectory() as folder:
+        for seed in options.seeds:
+            default_run(seed, Path(options.out or folder, f"built-in-{seed}"))
+            if not default_run(seed, Path(options.out or folder, f"real-{seed}"), "--real-nfs"):
+                print("MISSED", flush=True)
+                misses += 1
+    return not misses
 
 
-def default_run(seed: int) -> bool:
-    with tempfile.TemporaryDirectory() as out:
-        command = [sys.executable, "-m", "emulation.cli.main", "--real-nfs", "--api-port=0", "--openflow-port=0"]
-        began_s = time.monotonic()
-        subprocess.run([*command, f"--seed={seed}", f"--out={out}"], stdout=subprocess.DEVNULL, check=True)
-        elapsed_s = time.monotonic() - began_s
-        measurements, plan = load_measurements(Path(out, "measurements.json")), load_plan(Path(out, "plan.json"))
+def default_run(seed: int, out: Path, *arguments: str) -> bool:
+    """Whether it met the targets."""
+    command = [sys.executable, "-m", "emulation.cli.main", "--api-port=0", "--openflow-port=0", *arguments]
+    began_s = time.monotonic()
+    subprocess.run([*command, f"--seed={seed}", f"--out={out}"], stdout=subprocess.DEVNULL, check=True)
+    elapsed_s = time.monotonic() - began_s
+    measurements, plan = load_measurements(out / "measurements.json"), load_plan(out / "plan.json")
     summary, routes = summarise(measurements.flows), {route.id: route.instances for route in plan.flows}
     on_route = sum(flow.seen_by == routes[flow.id] for flow in measurements.flows)
-    kinds = ", ".join(f"{count} {name}" for name, count in sorted(Counter(i.type for i in plan.instances).items()))
-    is_met = (
+    print(
+        f"{out.name}: {len(plan.instances)} instances, {on_route} of {len(routes)} flows seen by their chains, "
+        f"error median {summary.median_error_ms:.2f} ms, p95 {summary.p95_error_ms:.2f} ms, "
+        f"lost {summary.lost} of {summary.sent}, CPU {measurements.fidelity.cpu_busy_share:.0%}, "
+        f"whole run {elapsed_s:.0f} s",
+        *measurements.fidelity.reasons,
+        sep="\n    ",
+        flush=True,
+    )
+    return (
         summary.median_error_ms <= MOST_MEDIAN_ERROR_MS
         and summary.loss_share <= MOST_LOSS_SHARE
         and elapsed_s <= MOST_S
         and on_route == len(routes)
         and not plan.rejected
     )
-    print(
-        f"seed {seed}: {kinds}; {on_route} of {len(routes)} flows seen by their chains, error median "
-        f"{summary.median_error_ms:.2f} ms, p95 {summary.p95_error_ms:.2f} ms, lost {summary.lost} of {summary.sent}, "
-        f"whole run {elapsed_s:.0f} s{'' if is_met else ': MISSED'}",
-        flush=True,
-    )
-    return is_met
 
 
 def calibrations(options: argparse.Namespace) -> bool:
@@ -69,7 +77,8 @@ def main() -> int:
     parts = {"default": default, "calibrate": calibrations}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("part", nargs="?", choices=parts, help="default: both")
-    parser.add_argument("--runs", type=int, default=3, help="of the default run, each with its own seed")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2], help="of the default run")
+    parser.add_argument("--out", metavar="DIR", help="where to keep those runs' results")
     parser.add_argument("--types", nargs="+", help="to calibrate")
     parser.add_argument("--duration", type=float, default=1, help="of a calibration's trial, in seconds")
     options = parser.parse_args()

@@ -8,7 +8,7 @@ from pathlib import Path
 
 _NICENESS = -15
 _REVIEW_S = 1.0
-_BUSY_SHARE, _CALM_SHARE = 0.5, 0.1  # of one processor
+_BUSY_SHARE, _CALM_SHARE = 0.5, 0.3  # of one processor
 
 
 class Priority:
