@@ -8,6 +8,8 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from eventlet import tpool
+
 from controller.engine.process import EngineProcess
 from controller.logic import Controller
 from controller.messages import Decide
@@ -52,9 +54,9 @@ class Service:
     def acknowledge(self) -> None:
         """Step, and return once the changes are on the disk."""
         self.step()
-        time.sleep(0)  # the engine gets its question, and works while we wait for the disk
-        with _or_exit():
-            self.logic.store.sync()
+        if self.logic.store.synced:
+            with _or_exit():
+                tpool.execute(self.logic.store.sync)  # meanwhile the engine decides, and switches get their rules
 
     def wait_for(self, condition: Callable[[], bool], timeout_s: float) -> None:
         if timeout_s and not condition():

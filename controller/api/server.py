@@ -38,7 +38,7 @@ def serve(
 ) -> None:
     from eventlet import tpool, wsgi
 
-    tpool.set_num_threads(1)
+    tpool.set_num_threads(4)  # for the map's layout, and for requests that wait for the disk
     api = Api(service, framework, openflow, settings.algorithm or "icluspr", tpool.execute)
     log = logging.getLogger("controller.http")
     log.setLevel(logging.WARNING)

@@ -1,6 +1,7 @@
 """The durable state, in SQLite. Changes are gathered, and written in one transaction before anyone hears of them."""
 
 import json
+import os
 import sqlite3
 from collections.abc import Callable
 from functools import cache
@@ -32,7 +33,7 @@ class Store:
     """
 
     def __init__(self, path: Path | None, synced: bool = True) -> None:
-        self.path, self._synced = path, synced
+        self.path, self.synced = path, synced and path is not None
         self._changes: dict[tuple[str, int], Any] = {}
         self._cleared = False
         try:
@@ -101,16 +102,14 @@ class Store:
         return True
 
     def sync(self) -> None:
-        """Wait for the disk, so that what is committed outlives a power cut too."""
-        if not self._synced:
-            return
-        try:
-            # SQLite syncs its whole log with a full commit, and rewriting the version is the smallest there is.
-            self._db.executescript(
-                f"PRAGMA synchronous = FULL; PRAGMA user_version = {FORMAT_VERSION}; PRAGMA synchronous = NORMAL"
-            )
-        except sqlite3.Error as error:
-            raise StoreError(f"cannot write the state file {self.path}: {error}") from None
+        """Wait for the disk, so that what is committed outlives a power cut too. Any thread may call this."""
+        # A commit lies in SQLite's log until a checkpoint, which syncs by itself. SQLite holds no lock on that file.
+        if self.path and self.synced:
+            try:
+                with open(f"{self.path.resolve()}-wal", "rb", buffering=0) as log:
+                    os.fsync(log.fileno())
+            except OSError as error:
+                raise StoreError(f"cannot write the state file {self.path}: {error}") from None
 
     def close(self) -> None:
         self._db.close()
@@ -126,7 +125,7 @@ class Store:
                 raise StoreError(f"{self.path} is not a cluspr state file. {_ADVICE}.")
             if (version := pragma("user_version")) > FORMAT_VERSION:
                 raise StoreError(f"{self.path} has format version {version}, from a later release. {_ADVICE}.")
-            pragma(f"synchronous = {'NORMAL' if self._synced else 'OFF'}")
+            pragma(f"synchronous = {'NORMAL' if self.synced else 'OFF'}")
             pragma("journal_mode = WAL")
             self._db.executescript(
                 f"""BEGIN EXCLUSIVE;

@@ -1,5 +1,6 @@
 """The state file, and the settings that choose it."""
 
+import os
 import sqlite3
 from contextlib import closing
 from pathlib import Path
@@ -9,6 +10,7 @@ import pytest
 from cluspr.errors import InputError
 from controller.logic import Controller
 from controller.settings import Settings
+from controller.state.records import Event
 from controller.state.store import FORMAT_VERSION, Store, StoreError
 from tests.controller.networks import square
 from tests.controller.world import World
@@ -51,6 +53,17 @@ def test_version_1s_chosen_paths_and_barred_nodes_are_carried_over(tmp_path):
             for record in kept, logic.coordinator.bookkeeping:
                 store.put(record)
             store.commit()
+
+
+def test_what_is_synced_is_the_file_that_holds_the_commit(tmp_path, monkeypatch):
+    synced = []
+    monkeypatch.setattr(os, "fsync", lambda descriptor: synced.append(os.pread(descriptor, 2**20, 0)))
+    (tmp_path / "link.db").symlink_to(tmp_path / "state.db")
+    with closing(Store(tmp_path / "link.db")) as store:
+        store.put(Event(1, 0, "link_down", "a mark to look for"))
+        store.commit()
+        store.sync()
+    assert b"a mark to look for" in synced[0]
 
 
 def test_two_controllers_cannot_share_a_file(tmp_path):
