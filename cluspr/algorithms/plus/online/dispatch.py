@@ -19,7 +19,7 @@ from cluspr.model import Flow
 
 _ATTEMPTS = 4
 # What it costs to have another flow make room. A miss costs MISS_COST.
-_EVICTION_PRICE = 6.0
+_EVICTION_PRICE = 4.5
 
 
 Pool = tuple[str, str]  # an NF type and a node

@@ -17,8 +17,9 @@ from cluspr.model import Flow, Instance
 
 _ARRIVALS_A_ROUND, _LATE_FLOWS_A_ROUND = 20, 25
 _MOST_ASKED_TO_LEAVE = 4
-# Emptying an instance takes many moves and can wait, so it leaves this many for flows that would be late.
-_MOVES_SAVED = 30
+# Emptying an instance takes many moves and can wait, so it leaves this many for flows that would be late. Once so
+# many instances run that their rent is over this many misses, it is the other way round.
+_MOVES_SAVED, _HIGH_RENT = 30, 2.2
 _MANY_PLACES = 8
 # Where only one of two flows can be in time, the other takes its place if it is worth this many times more.
 _CLEARLY_MORE = 1.5
@@ -56,7 +57,7 @@ class Mover:
             self._reach.clear()
         self._born[flow.id] = self._budget.arrivals
         self._immovable.clear()
-        self._dispatcher.admit(flow, allocation, self._make_room if self._budget.left >= 1 else None)
+        self._dispatcher.admit(flow, allocation, self._make_room if self._can_spend(emptying=False) else None)
 
     def improve(self, allocation: Allocation, at_once: bool) -> None:
         """If a round is due: move late flows, and empty the instances that the target does not have."""
@@ -74,9 +75,15 @@ class Mover:
         if not changed:
             late = [late[number] for number in self._random.permutation(len(late))[:_LATE_FLOWS_A_ROUND]]
         for flow in sorted(late, key=self._worth, reverse=True):
-            self._move(flow, lambda quote: quote.in_time)
+            if self._can_spend(emptying=False):
+                self._move(flow, lambda quote: quote.in_time)
         for instance, in_the_way in self._surplus():
             self._empty(instance, in_the_way)
+
+    def _can_spend(self, emptying: bool, moves: int = 1) -> bool:
+        saved = min(_MOVES_SAVED, self._budget.per_flow * self._budget.arrivals / 20)
+        comes_first = emptying == (self._dispatcher.rent > _HIGH_RENT)
+        return moves + (0 if comes_first else saved) <= self._budget.left
 
     def _surplus(self) -> list[tuple[Instance, bool]]:
         """The emptiest instance of each pool that is larger than planned, and whether the target needs its cores."""
@@ -101,8 +108,8 @@ class Mover:
         flows = sorted(
             (allocation.flows[name] for name in allocation.flows_on(instance.id)), key=self._substrate.slack_ms
         )
-        saved = 0 if in_the_way else min(_MOVES_SAVED, self._budget.per_flow * self._budget.arrivals / 20)
-        if len(flows) + saved > self._budget.left or not all(map(self._can_move, flows)):
+        affordable = len(flows) <= self._budget.left if in_the_way else self._can_spend(True, len(flows))
+        if not (affordable and all(map(self._can_move, flows))):
             return
         dispatcher.closing.add(instance.id)
         harmed = 0

@@ -27,20 +27,20 @@ class Tuning(NamedTuple):
 
 
 _WITH_MOVES = Tuning(
-    headroom=0.055,
+    headroom=0.06,
     shift_headroom=0.03,
-    margin=0.45,
+    margin=0.35,
     fragmentation=1.04,
     lifetimes_sampled=0.6,
     running_sampled=1,
-    period=0.5,
+    period=0.4,
     effort=0.7,
     inertia=0.6,
     shift_easing=0,
-    waiting=0.05,
+    waiting=0.02,
     patience=0,
-    caution=0.15,
-    delay_weight=0.25,
+    caution=0.1,
+    delay_weight=0.15,
     stretch_limit=100 * STRETCH_LIMIT,
 )
 
