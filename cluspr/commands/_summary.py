@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 _EXAMPLES = 3
 # How our algorithms went about it. The plan's file and --json have these.
-_INNER_DETAILS = frozenset(("sizing", "clusters", "groups", "sized_instances", "placed_instances", "seed"))
+_INNER_DETAILS = frozenset(("sizing", "clusters", "groups", "sized_instances", "placed_instances", "seed", "variables"))
 _LEGEND = {
     "batch": "when its flows arrive; each batch is planned on an empty network",
     "budget": "the most instances that the plan may use",

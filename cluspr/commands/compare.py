@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from cluspr.algorithms.common.options import parse_options
+from cluspr.algorithms.common.progress import show_progress
 from cluspr.commands._guards import blaming, check_destination
 from cluspr.commands._summary import figures, metrics_json, print_legend, print_table, say, usage_figures
 from cluspr.commands.inputs import Inputs, ScenarioFile, takes_inputs
@@ -58,6 +59,7 @@ def compare(
             ({"batch_s": at_s}, replace(scenario, flows=flows)) for at_s, flows in batches_of(scenario.flows).items()
         ]
     rows: list[dict[str, Any]] = []
+    show_progress()
     table, failures = [], {}
     import_module("scipy.sparse.csgraph")  # Or the first row's time would include loading it.
     for number, (batch, case) in enumerate(cases, start=1):
@@ -133,9 +135,13 @@ def _verdict(rows: list[dict[str, Any]]) -> str:
     if len(timely) == 1:
         return f"{timely[0]} serves the most flows within their delay bounds."
     figure, least = ("instances", "Fewest instances") if rows[0]["cost"] is None else ("cost", "Cheapest")
-    who = "All" if timely == labels else " and ".join(timely)
-    best = " and ".join(leaders(leaders(timely, "admitted", 1), figure, -1))
+    who = "All" if timely == labels else _listed(timely)
+    best = _listed(leaders(leaders(timely, "admitted", 1), figure, -1))
     return f"{who} serve equally many flows within their delay bounds. {least} of them: {best}."
+
+
+def _listed(labels: list[str]) -> str:
+    return " and ".join(filter(None, (", ".join(labels[:-1]), labels[-1])))
 
 
 def _entrant(label: str) -> tuple[str, dict[str, Any]]:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from cluspr.algorithms.common.progress import show_progress
 from cluspr.commands._summary import figures, print_legend, print_table, say
 from cluspr.commands.inputs import Inputs, ScenarioFile, takes_inputs
 from cluspr.errors import InputError
@@ -43,6 +44,7 @@ def frontier(
     scenario = inputs.load(scenario_file)
     if not scenario.flows:
         raise InputError(f"{scenario_file} has no flows, so instances buy nothing")
+    show_progress()
     points = []
     for point in budgets.frontier(scenario, instances or (), seed=seed, effort=effort, bound=bound):
         points.append(point)

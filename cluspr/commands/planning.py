@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from cluspr.algorithms.common.options import parse_options
+from cluspr.algorithms.common.progress import show_progress
 from cluspr.commands._guards import blaming, check_destination
 from cluspr.commands._summary import metrics_json, print_summary, say
 from cluspr.commands.inputs import Inputs, ScenarioFile, takes_inputs
@@ -78,6 +79,7 @@ def plan(
     )
     check_destination(out, scenario_file, inputs.flows, inputs.nf_types)
     scenario = inputs.load(scenario_file)
+    show_progress()
     with blaming(algorithm):
         result = planning.plan(scenario, algorithm, **{"seed": inputs.seed, **options})
     _deliver(scenario, result, out, as_json, options)
