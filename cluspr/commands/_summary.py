@@ -100,7 +100,7 @@ def print_summary(scenario: "Scenario", plan: "Plan", found: "Metrics", used: "U
         rows["instances"] = f"{found.instances} started{running}"
         rows["longest wait"] = shown["longest wait"]
     if moves := [len(route.moves) for route in plan.flows if route.moves]:
-        rows["moves"] = f"{sum(moves):,} of {counted(len(moves), 'running flow')} ({shown['moves']} a flow)"
+        rows["moves"] = f"{sum(moves):,}, made by {counted(len(moves), 'flow')} ({shown['moves']} a flow over all)"
     if plan.flows:
         rows["fullest link"] = f"{shown['fullest link']} of its capacity"
     if "cost" in shown:

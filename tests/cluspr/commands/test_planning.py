@@ -151,7 +151,7 @@ def test_moves_are_counted_and_a_flow_that_they_make_late_is_named(run):
     cluspr.save(scenario, "s.json")
     cluspr.save(replace(plan, flows=(replace(route, moves=(move,)),)), "plan.json")
     out = run("check", "s.json", "plan.json")[1]
-    assert "1 of 1 running flow" in out and "1 late at times" in out
+    assert "1, made by 1 flow" in out and "1 late at times" in out
 
 
 def test_compare_runs_each_batch_and_shows_what_it_costs(run):
