@@ -12,6 +12,7 @@ from cluspr.wiring import PORT_LABEL
 from emulation.system.namespaces import NetworkNamespace
 
 # Offsets and lengths are in bits. Of the link layer, `ll`, bits 0 to 47 are the destination and 48 to 95 the source.
+# Each socket numbers its own datagrams, so an id may still be in the map, and `update` would keep its old ports.
 # An error quotes the IP header and the ports of a packet that went the other way, so the label swaps its ends.
 _RULES = """
 table netdev cluspr {{
@@ -19,6 +20,7 @@ table netdev cluspr {{
   chain label {{
     type filter hook egress device "{interface}" priority 0;
     ip frag-off & 0x3fff == 0x2000 ip protocol {{ tcp, udp }} \\
+      delete @ports {{ ip id . ip daddr . ip protocol : @th,0,32 }} \\
       update @ports {{ ip id . ip daddr . ip protocol : @th,0,32 }}
     ip frag-off & 0x3fff != 0 @ll,64,32 set ip id . ip daddr . ip protocol map @ports \\
       @ll,48,8 set {label} @ll,56,8 set @nh,72,8 @ll,16,32 set @nh,96,32
