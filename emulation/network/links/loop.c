@@ -26,7 +26,7 @@ enum { ENDS = 4096, FRAMES = 1 << 17, SLOT_BYTES = 2048, RING_SLOTS = 8192, BATC
 enum { MACS_BYTES = 12, TAG_BYTES = 4, MAX_FRAME_BYTES = 1514, PROBE_ETHERTYPE = 0x88b5 };
 enum { HEAD_START_NS = 800000 }; /* enough for a trip at the longest tick */
 /* A longer tick saves processor time, and adds half as much delay at each way into or out of a host or an NF. */
-enum { SHORTEST_TICK_NS = 80000, LONGEST_TICK_NS = 300000, REST_PER_WORK = 2 };
+enum { SHORTEST_TICK_NS = 80000, LONGEST_TICK_NS = 200000, REST_PER_WORK = 2 };
 enum { LONGEST_DOZE_MS = 2 }; /* the polling thread has chores besides frames */
 enum { LANES = 32 };
 enum { FINE_BINS = 5000, FINE_BIN_NS = 10000, COARSE_BIN_NS = 10000000, LATENESS_BINS = 2 * FINE_BINS };
@@ -336,11 +336,13 @@ void links_stop(struct links *links) { links->stopping = 1; }
 void links_run(struct links *links) {
     struct pollfd sources[] = {{links->trunk, POLLIN, 0}, {links->poller, POLLIN, 0}};
     int64_t woke_ns = monotonic_ns(), mean_work_ns = 0;
+    int turns = 0; /* since the last sleep */
     prctl(PR_SET_TIMERSLACK, 1);
     while (!links->stopping) {
         int taken = read_taps(links) + read_trunk(links);
         int delivered = deliver_due(links);
-        if (delivered == BATCH || taken >= BATCH)
+        /* A turn that took longer than a tick is followed by another: frames have waited long enough for it. */
+        if (delivered == BATCH || taken >= BATCH || (turns++ == 0 && monotonic_ns() - woke_ns > SHORTEST_TICK_NS))
             continue;
         int64_t now_ns = monotonic_ns();
         mean_work_ns += (earlier(now_ns - woke_ns, LONGEST_TICK_NS) - mean_work_ns) / 16;
@@ -354,6 +356,7 @@ void links_run(struct links *links) {
             ppoll(sources, 2, &wait, NULL);
         }
         woke_ns = monotonic_ns();
+        turns = 0;
     }
 }
 
