@@ -28,7 +28,8 @@ class ControllerProcess:
         self._home = home
         self.api_port, self.openflow_port = api_port, openflow_port
         self.log = directory / "controller.log"
-        self._environment = {"CLUSPR_STATE": str(directory / "controller.db"), **environment}
+        # The state goes away with the testbed, so it need not survive a power cut.
+        self._environment = {"CLUSPR_STATE": str(directory / "controller.db"), "CLUSPR_STATE_SYNC": "0", **environment}
         self._process: subprocess.Popen[Any] | None = None
 
     @property

@@ -3,6 +3,7 @@
 import asyncio
 import socket
 import threading
+from collections import Counter
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
 
@@ -10,12 +11,13 @@ from emulation.system.namespaces import NetworkNamespace
 from emulation.system.scheduling import favour
 
 _NUDGE_EVERY_S = 0.25
+_HELLO_BYTES = 16
 
 
 class OpenFlowRelay:
     """Listens at `port` on the namespace's loopback. Either side sees the other hang up.
 
-    `nudge` is called a few times a second for as long as some of the switches are not connected.
+    `nudge` is called a few times a second for as long as some of the switches have not answered the controller.
     """
 
     def __init__(
@@ -26,7 +28,8 @@ class OpenFlowRelay:
             self._listener = socket.socket(socket.AF_INET, socket.SOCK_STREAM, socket.IPPROTO_TCP)
         self._listener.bind(("127.0.0.1", 0))
         self.port: int = self._listener.getsockname()[1]
-        self._connected: set[asyncio.StreamWriter] = set()
+        self._connected: dict[asyncio.StreamReader, asyncio.StreamWriter] = {}
+        self._bytes_sent: Counter[asyncio.StreamReader] = Counter()  # by each side of each open connection
         self._refusing = False
         self._passing, self._closing = asyncio.Event(), asyncio.Event()
         self._passing.set()
@@ -51,7 +54,7 @@ class OpenFlowRelay:
     async def _set_state(self, *, refusing: bool, passing: bool) -> None:
         self._refusing = refusing
         (self._passing.set if passing else self._passing.clear)()
-        for writer in self._connected if refusing else ():
+        for writer in self._connected.values() if refusing else ():
             writer.close()
 
     def _run(self) -> None:
@@ -63,7 +66,7 @@ class OpenFlowRelay:
         server = await asyncio.start_server(self._serve, sock=self._listener, backlog=socket.SOMAXCONN)
         closing = asyncio.ensure_future(self._closing.wait())
         while not (await asyncio.wait([closing], timeout=_NUDGE_EVERY_S))[0]:
-            if len(self._connected) < self._switches:
+            if sum(self._bytes_sent[switch] > _HELLO_BYTES for switch in self._connected) < self._switches:
                 self._nudge()
         server.close()
 
@@ -74,12 +77,12 @@ class OpenFlowRelay:
                 if self._refusing:
                     return
                 reader, writer = await asyncio.open_connection(*self._controller)
-                self._connected.add(switch_writer)
+                self._connected[switch_reader] = switch_writer
                 if self._refusing:
                     switch_writer.close()
                 await asyncio.gather(self._copy(switch_reader, writer), self._copy(reader, switch_writer))
             finally:
-                self._connected.discard(switch_writer)
+                self._connected.pop(switch_reader, None)
                 switch_writer.close()
 
     async def _copy(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
@@ -87,8 +90,10 @@ class OpenFlowRelay:
             with suppress(OSError):
                 while data := await reader.read(1 << 16):
                     await self._passing.wait()
+                    self._bytes_sent[reader] += len(data)
                     writer.write(data)
                     await writer.drain()
             await self._passing.wait()  # a silent channel does not carry the news of a hang-up either
         finally:
+            del self._bytes_sent[reader]
             writer.close()
