@@ -192,7 +192,7 @@ def test_a_flood_spares_its_neighbour_and_is_reported(testbed):
         {"id": name, "src": "west", "dst": "east", "chain": ["dpi"], "rate_mbps": 1, "match": {"protocol": protocol}}
         for name, protocol in (("modest", "icmp"), ("flood", "udp"))
     ]
-    modest, flood = testbed.client.add_flows(flows, wait_s=60)["flows"]
+    modest, _ = testbed.client.add_flows(flows, wait_s=60)["flows"]
     (shared,) = testbed.instances.running()
     west = testbed.datapath.hosts["west"].namespace
     with (
@@ -200,11 +200,13 @@ def test_a_flood_spares_its_neighbour_and_is_reported(testbed):
         west.spawn(["iperf", "-u", "-c", EAST, "-b20M", "-t60"], stdout=DEVNULL) as iperf,
     ):
         try:
-            (culprit,) = eventually(lambda: shared.nf.troubles.get("overload"))["culprits"]
+            offered_mbps = eventually(lambda: testbed.client.flow("flood")["offered_mbps"])
+            views = [testbed.client.flow(name) for name in ("modest", "flood")]
             output = west.run(["ping", "-nq", "-c50", "-i0.012", "-s1300", "-w30", EAST])
         finally:
             iperf.kill()
-    assert (culprit["flow"], culprit["offered_mbps"] > 5) == (flood["number"], True)
+    assert offered_mbps > 5
+    assert (views[0]["offered_mbps"], views[1]["overloaded"], views[1]["met"]) == (None, [shared.instance.id], False)
     assert float(re.search(r"= ([\d.]+)/", output)[1]) < 2 * modest["delay_ms"] + 5
     assert records(testbed, "flood")[0]["queue_drops"] > 0 == records(testbed, "modest")[0]["queue_drops"]
 
