@@ -50,7 +50,7 @@ class ControllerProcess:
         with self.log.open("ab") as log:
             earlier_bytes = log.tell()
             self._process = self._home.spawn(command, stdout=log, stderr=log, env=environment)
-        favour(self._process.pid)
+        favour(self._process.pid, niceness=-19)  # ahead of ovs-vswitchd, which is busy after each change
         deadline = time.monotonic() + _START_TIMEOUT_S
         while not (listening := re.search(rb"API on http://[\d.]+:(\d+)\s", self.log.read_bytes()[earlier_bytes:])):
             self.check_alive()

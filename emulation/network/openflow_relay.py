@@ -58,7 +58,7 @@ class OpenFlowRelay:
             writer.close()
 
     def _run(self) -> None:
-        favour(threading.get_native_id())
+        favour(threading.get_native_id(), niceness=-19)
         with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
             runner.run(self._listen())
 
