@@ -37,7 +37,7 @@ def generate(
     """`network` with `flows` new flows in place of its own. The defaults are the paper's.
 
     A flow joins two different, connected nodes, drawn uniformly from `sources` and `destinations`: by default the
-    access nodes or, if no two of those are connected, every node but junctions. Its chain is `chain`, or else holds
+    access nodes or, if no two of those are connected, every node. Its chain is `chain`, or else holds
     distinct NF types, and its rate is log-normal. Its delay bound is its shortest-path delay times a uniform draw from
     `delay_factor`, plus the delay of its NFs. Online, arrivals are Poisson and durations exponential.
 
@@ -167,10 +167,7 @@ def _pairs(paths: Network, sources: Sequence[str] | None, destinations: Sequence
         if name not in paths.index:
             raise InputError(unknown("node", name, paths.index))
     access = [node.id for node in paths.nodes if node.role == "access"]
-    # Where edge nodes both send and host, core nodes that all have no cores are mere junctions.
-    junctions = not any(node.cores for node in paths.nodes if node.role == "core")
-    others = [node.id for node in paths.nodes if not (junctions and node.role == "core")]
-    for default in (access, others, list(paths.index)):
+    for default in (access, list(paths.index)):
         starts, ends = (
             np.array(sorted({paths.index[name] for name in (default if named is None else named)}), dtype=int)
             for named in (sources, destinations)

@@ -71,6 +71,9 @@ def complete(topology: Topology, stated: Stated, note: Note) -> tuple[tuple[Node
         note(f"junctions, marked as hyperedges, neither send nor host: {counted(len(junctions), 'node')}")
     nodes = [replace(node, cores=0.0) if node.id in junctions else node for node in nodes]
     whole_nodes = _nodes(nodes, roles | dict.fromkeys(junctions, "core"), defaults, note)
+    if junctions and sum(node.role == "access" for node in whole_nodes) < 2:
+        # Otherwise flows would be drawn between all nodes. The others keep their cores.
+        whole_nodes = tuple(node if node.id in junctions else replace(node, role="access") for node in whole_nodes)
 
     changes = [link_changes.get(frozenset((link.a, link.b)), {}) for link in topology.links]
     links = [replace(link, **change) if change else link for link, change in zip(topology.links, changes, strict=True)]

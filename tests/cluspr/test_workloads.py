@@ -121,3 +121,9 @@ def test_set_ups_say_what_a_network_lacks():
         core_setup(network)
     with pytest.raises(InputError, match="edge nodes"):
         edge_setup(network)
+
+
+def test_without_access_nodes_a_core_node_without_cores_sends_too():
+    nodes = Node("a", "edge", 4, 8), Node("b", "core"), Node("c", "edge", 4, 8)
+    network = Scenario(nodes, (Link("a", "b", 1, 10), Link("b", "c", 1, 10)))
+    assert {flow.src for flow in generate(network, flows=40).flows} == {"a", "b", "c"}
