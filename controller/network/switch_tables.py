@@ -70,6 +70,8 @@ class Switch:
         if place[0] == Table.ROUTE:
             self.reconsider_held()
         self._compare(place)
+        if self.can_probe and not self.reconciled and self._request is None:
+            self._take_stock()  # its last difference may have gone, and then no answer will follow
 
     def confirmed(self, place: Key) -> bool:
         """Whether the switch has said that it holds what is wanted here, be that a rule or none."""
