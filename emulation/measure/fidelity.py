@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 from pathlib import Path
-from statistics import median, quantiles
+from statistics import median
 
 from cluspr.measurements import Fidelity, FlowMeasurement, summarise
 from emulation.emulator import Emulator
@@ -19,7 +19,7 @@ from emulation.nfs.instances import RunningInstance
 _MAX_LATENESS_P99_MS = 2.0
 _MAX_OWN_LOSS_SHARE = 0.001
 _MAX_MEDIAN_ERROR_MS, _MAX_P95_ERROR_MS = 2.0, 5.0
-MAX_MEDIAN_ERROR_SHARE, _MAX_P95_ERROR_SHARE = 0.1, 0.25  # of a flow's planned delay
+MAX_MEDIAN_ERROR_SHARE, _MAX_P95_ERROR_SHARE = 0.1, 0.25  # of the median planned delay
 _MIN_OFFERED_SHARE = 0.95
 _MAX_LATE_SENDS_SHARE = 0.01
 _NOTABLE_STOLEN_MS = 100
@@ -109,18 +109,12 @@ def judge(
 def _errors(flows: Sequence[FlowMeasurement], path_ms: float) -> Iterator[str]:
     summary = summarise(flows)
     median_ms, p95_ms = summary.median_error_ms or 0, summary.p95_error_ms or 0
-    shares = [
-        flow.measured_delay_ms / flow.planned_delay_ms - 1
-        for flow in flows
-        if flow.planned_delay_ms and flow.measured_delay_ms is not None
-    ] or [0]
-    p95_share = quantiles(shares, n=20, method="inclusive")[-1] if len(shares) > 1 else shares[0]
     if median_ms > _MAX_MEDIAN_ERROR_MS or p95_ms > _MAX_P95_ERROR_MS:
         yield f"packets queued: delay is {median_ms:.1f} ms above plan ({p95_ms:.1f} at the 95th percentile)"
-    elif median(shares) > MAX_MEDIAN_ERROR_SHARE or p95_share > _MAX_P95_ERROR_SHARE:
+    elif median_ms > MAX_MEDIAN_ERROR_SHARE * path_ms or p95_ms > _MAX_P95_ERROR_SHARE * path_ms:
         yield (
-            f"paths of {path_ms:.3g} ms are too short to measure: delay is {median(shares):.0%} above plan "
-            f"({p95_share:.0%} at the 95th percentile)"
+            f"paths of {path_ms:.3g} ms are too short to measure: delay is {median_ms / path_ms:.0%} above plan "
+            f"({p95_ms / path_ms:.0%} at the 95th percentile)"
         )
     if (apart_ms := summary.iperf_disagreement_ms or 0) > min(_MAX_MEDIAN_ERROR_MS, MAX_MEDIAN_ERROR_SHARE * path_ms):
         yield f"iperf and the built-in sender disagree, by {apart_ms:.3g} ms on the same flows"
