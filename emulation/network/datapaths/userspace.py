@@ -152,7 +152,7 @@ class UserspaceDatapath(Datapath):
             taps.append(host.open_tap())
             self._loop.connect(end, end + 1, tap_of_b=taps[-1])
         self._add_hidden_bridge()
-        self._loop.start()
+        self._loop.start(tick_may_grow=self.dilation <= 1)  # dilation is chosen to leave processor time
 
     def _add_hidden_bridge(self) -> None:
         commands = ["add-br", _HIDDEN_BRIDGE, "--", "set", "Bridge", _HIDDEN_BRIDGE, "datapath_type=netdev"]

@@ -331,9 +331,10 @@ uint64_t *links_counters(struct links *links) { return links->counters; }
 uint64_t *links_lateness(struct links *links) { return links->lateness; }
 void links_stop(struct links *links) { links->stopping = 1; }
 
-/* While frames are moving the loop sleeps a tick: waking for each frame costs more than carrying it. The tick grows
+/* While frames are moving the loop sleeps a tick: waking for each frame costs more than carrying it. The tick may grow
  * with the work of a turn, so that under load every process on the frames' way gets them in batches. */
-void links_run(struct links *links) {
+void links_run(struct links *links, int tick_may_grow) {
+    int64_t longest_tick_ns = tick_may_grow ? LONGEST_TICK_NS : SHORTEST_TICK_NS;
     struct pollfd sources[] = {{links->trunk, POLLIN, 0}, {links->poller, POLLIN, 0}};
     int64_t woke_ns = monotonic_ns(), mean_work_ns = 0;
     int turns = 0; /* since the last sleep */
@@ -346,7 +347,7 @@ void links_run(struct links *links) {
             continue;
         int64_t now_ns = monotonic_ns();
         mean_work_ns += (earlier(now_ns - woke_ns, LONGEST_TICK_NS) - mean_work_ns) / 16;
-        int64_t tick_ns = earlier(later(SHORTEST_TICK_NS, REST_PER_WORK * mean_work_ns), LONGEST_TICK_NS);
+        int64_t tick_ns = earlier(later(SHORTEST_TICK_NS, REST_PER_WORK * mean_work_ns), longest_tick_ns);
         int64_t wait_ns = links->held_count ? links->heap[0].release_ns - now_ns : IDLE_NS;
         if (wait_ns < tick_ns || (tick_ns > SHORTEST_TICK_NS && taken + delivered)) {
             struct timespec tick = as_timespec(tick_ns);

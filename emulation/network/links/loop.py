@@ -105,7 +105,9 @@ class LinkLoop:
             if self._library.links_add_end(self._links, end, peer, tap, a if one_queue else end):
                 raise ClusprError(f"cannot attach a host to the links: {os.strerror(ctypes.get_errno())}")
 
-    def start(self) -> None:
+    def start(self, *, tick_may_grow: bool) -> None:
+        """A tick that grows under load carries more frames, at some cost in exactness."""
+        self._tick_may_grow = tick_may_grow
         self._thread.start()
 
     def set_shape(self, end: int, shape: LinkShape) -> None:
@@ -141,4 +143,4 @@ class LinkLoop:
 
     def _run(self) -> None:
         prioritise(threading.get_native_id())
-        self._library.links_run(self._links)
+        self._library.links_run(self._links, self._tick_may_grow)
