@@ -31,13 +31,15 @@ NETWORK = Scenario(
 )
 PAIRS = [("a", "z"), ("z", "a"), ("b", "z"), ("a", "a")]
 WARM_UP_SHARE = 0.1
+LEAST_WARM_UP_S = 75  # Open vSwitch caches each of the observer's connections for a minute
 MEMORY_ALLOWANCE = 0.1  # of what a process began with, plus:
 MEMORY_ALLOWANCE_MB = 5
 
 
 def soak(emulator: Emulator, minutes: float, seed: int, verbose: bool) -> None:
-    """Memory is compared with that after the first tenth, by when caches have filled and imports are done."""
-    started, empty = time.monotonic(), usage(emulator)
+    """Memory is compared with that after a warm-up, by when caches have filled and imports are done."""
+    empty = usage(emulator)
+    started = time.monotonic() + max(0, LEAST_WARM_UP_S - WARM_UP_SHARE * minutes * 60)  # a short run gets longer
     with Observer(emulator, PAIRS) as observer:
         run = Soak(emulator, observer, seed, longest_fault_s=min(15, minutes * 2), say=print if verbose else str)
 
