@@ -28,11 +28,10 @@ from cluspr.algorithms.paper.routing import Router
 from cluspr.algorithms.plus import precompile
 from cluspr.algorithms.plus.bound.lagrangian import most_met
 from cluspr.algorithms.plus.kernels.bookings import new_bookings
+from cluspr.algorithms.plus.kernels.placement import new_placement, place
 from cluspr.algorithms.plus.kernels.repair import repair
 from cluspr.algorithms.plus.kernels.state import Terms
 from cluspr.algorithms.plus.online.algorithm import IClusprPlus
-from cluspr.algorithms.plus.online.dispatch import Dispatcher
-from cluspr.algorithms.plus.online.target import Target
 from cluspr.algorithms.plus.problem import Problem, Substrate
 from cluspr.metrics import usage
 from cluspr.network import Network
@@ -157,9 +156,11 @@ def routers(scenario: cluspr.Scenario, _: int) -> Figures:
         name: np.unique([network.index[one.node] for one in allocation.instances_of(name)])
         for name in allocation.nf_types
     }
-    dispatcher, papers = Dispatcher(substrate, terms), Router(allocation)
-    dispatcher.steer(Target(np.zeros(substrate.fits.shape, np.int64), np.zeros(substrate.fits.shape)), flows, 1, 1)
-    bookings = new_bookings(Problem(substrate, flows), terms, len(allocation.instances), may_grow=True)
+    problem, papers, counts = Problem(substrate, flows), Router(allocation), np.zeros(substrate.fits.shape, np.int64)
+    for one in allocation.instances.values():
+        counts[substrate.kind_index[one.type], substrate.index[one.node]] += 1
+    state, layout = new_placement(problem, terms, counts, problem.minimum)
+    bookings = new_bookings(problem, terms, len(allocation.instances), may_grow=True)
     pieces: dict[str, Callable[[], object]] = {
         "paper/multistage": lambda: [papers.choose(flow) for flow in flows],
         "common/least_cost": lambda: [
@@ -167,7 +168,8 @@ def routers(scenario: cluspr.Scenario, _: int) -> Figures:
             for f in flows
         ],
         "common/admission": lambda: [best_walk(flow, allocation) for flow in flows],
-        "kernels/routing": lambda: [dispatcher.quote(flow, allocation, (), may_evict=False) for flow in flows],
+        # Each of these kernels begins by routing every flow once.
+        "kernels/routing": lambda: place(state, layout, 0, 1, 1.0),
         "kernels/detours": lambda: repair(bookings, 0, 0, 1.0),
     }
     figures = {}
