@@ -53,7 +53,7 @@ def ilp(
         search.try_heuristics()
         search.solve_without_links(usable, (time.monotonic() + deadline) / 2)
         search.solve([narrow(reach, search.plans, search.cheapest) for reach in usable], deadline, narrowed=True)
-    if variables <= _MOST_FOR_WHOLE_MODEL:
+    if not (too_large := variables > _MOST_FOR_WHOLE_MODEL):
         search.solve(usable, deadline)
     if variables <= _MOST_FOR_ONE_STEP and not search.optimal:
         search.try_heuristics()
@@ -72,7 +72,7 @@ def ilp(
         earned = goal.reward * len(best.routes)
         reached, bound = reached + earned, max(bound + earned, 0.0)
     return {
-        "status": "optimal" if search.optimal else "time limit",
+        "status": "optimal" if search.optimal else "too large to prove" if too_large else "time limit",
         "objective": reached,
         "bound": bound,
         "gap": 0.0 if search.optimal or reached == bound else (reached - bound) / max(abs(reached), abs(bound)),
@@ -165,4 +165,4 @@ def _reason(reach: Reach, allocation: Allocation, optimal: bool) -> str:
         return "no route through hosts for its chain is within its delay bound, and the ILP admits no late flow"
     if optimal:
         return "the optimum leaves it out: it does not fit within its delay bound, or costs more than it earns"
-    return "the best plan found within the time limit leaves it out"
+    return "the best plan that was found leaves it out"
