@@ -237,6 +237,11 @@ class Datapath(ABC):
             for job in [pool.submit(host.bring_up, mac, ip, self.dilation) for host, mac, ip in (*hosts, *nf_hosts)]:
                 job.result()
 
+    def await_cache(self) -> None:
+        """Wait until no packet can follow a cached decision that is older than the rules which the switches hold."""
+        for _ in range(2):  # The first check may have begun before the last change.
+            self._revalidate()
+
     def _revalidate(self) -> None:
         """Wait until Open vSwitch has checked its cache against the rules, and brought their counters up to date."""
         self.ovs.appctl("revalidator/wait")
