@@ -121,11 +121,12 @@ class Choices:
         nodes[_IN_TIME] = total_ms <= flow.max_delay_ms + TOLERANCE
         nodes[_SLACK] = 1 - total_ms / (flow.max_delay_ms + TOLERANCE)
         if len(later):
-            nodes[_REST_HERE] = later.sum(axis=0) / len(later)
-        nodes *= legal
+            nodes[_REST_HERE] = later[0] if len(later) == 1 else np.add.reduce(later) / len(later)
+        nodes *= legal.astype(float)
         seen[_RATE], seen[_STAGES_LEFT] = flow.rate_mbps / kind.rate_mbps, 1 - stage / len(flow.chain)
         seen[_REJECTS, -1] = 1
-        self.observation: Observation = seen.clip(0, 1).T.astype(np.float32, order="C")
+        np.minimum(np.maximum(seen, 0, out=seen), 1, out=seen)
+        self.observation: Observation = seen.T.astype(np.float32, order="C")
         self.mask: Mask = np.empty(len(legal) + 1, np.int8)
         self.mask[:-1], self.mask[-1] = legal, 1
 

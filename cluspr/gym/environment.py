@@ -68,7 +68,7 @@ class PlacementEnv(gymnasium.Env[Observation, int]):
         self._shuffle, self._reward = checks.switch("shuffle", shuffle), reward
         self._network = Network(self._given.nodes, self._given.links)
         self._choices: Choices | None = None
-        self._actions = len(self._network.nodes) + 1
+        self._actions = len(self._network.delay_ms) + 1  # Finds the shortest paths here, and not in the first step.
         self.action_space = gymnasium.spaces.Discrete(self._actions)  # type: ignore[assignment]
         self.observation_space = gymnasium.spaces.Box(0, 1, (self._actions, len(FEATURES)), np.float32)
 
