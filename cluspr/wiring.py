@@ -20,6 +20,8 @@ GATEWAY_MAC = "0a:00:00:00:ff:ff"
 PORT_LABEL = 0x0E
 # The bits of a destination MAC that say which switch the packet is heading for.
 SWITCH_TAG_MASK = "03:ff:f0:00:00:00"
+# Of the frames with which the controller tests links. It is the one set aside for local experiments.
+PROBE_ETHERTYPE = 0x88B5
 
 
 def switch_tag(dpid: int) -> str:

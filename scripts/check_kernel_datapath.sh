@@ -1,22 +1,34 @@
 #!/usr/bin/env bash
 # Proves the kernel datapath on a machine whose own kernel lacks it: boots Debian's kernel in QEMU, with this
 # machine's files shared read-only and no network, and runs a small scenario there.
-# Usage, as root: scripts/check_kernel_datapath.sh [--kernel 6.12] [--as1221] [PYTEST ARGUMENTS]
+# Usage, as root: scripts/check_kernel_datapath.sh [--kernel 6.12] [--slow 8] [--as1221] [PYTEST ARGUMENTS]
 # --as1221 also runs the main job there, and pytest's arguments, such as tests/live, run those tests.
+# --slow makes the guest's clock that many times slower (amd64 only). Its emulated processor then seems as much faster,
+# which the tests' bounds on delay need.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 source scripts/system_packages.sh
 require_root "This installs QEMU"
 
-series='' as1221=''
-while [[ ${1:-} =~ ^--(kernel|as1221)$ ]]; do
-    if [[ $1 == --kernel ]]; then series=${2:?--kernel needs a version, such as 6.12}; shift; else as1221=yes; fi
+series='' as1221='' slow=8 clock=''
+while (($#)); do
+    case $1 in
+    --kernel) series=${2:?--kernel needs a version, such as 6.12} && shift ;;
+    --slow) [[ ${2:-} =~ ^[1-9][0-9]?$ ]] || { echo "--slow needs a number from 1 to 99" >&2; exit 2; }; slow=$2 && shift ;;
+    --as1221) as1221=yes ;;
+    *) break ;;
+    esac
     shift
 done
 architecture=$(dpkg --print-architecture)
 case $architecture in
-amd64) qemu=(qemu-system-x86_64) qemu_package=qemu-system-x86 console=ttyS0 ;;
-arm64) qemu=(qemu-system-aarch64 -machine virt) qemu_package=qemu-system-arm console=ttyAMA0 ;;
+amd64)
+    qemu=(qemu-system-x86_64 -cpu Nehalem) qemu_package=qemu-system-x86 console=ttyS0
+    # The guest tells the time by this processor's cycle counter, and is told that it counts faster than it does.
+    mhz=$(awk '/^cpu MHz/ {print int($4); exit}' /proc/cpuinfo)
+    clock="tsc=reliable no_timer_check tsc_early_khz=$((mhz * 1000 * slow))"
+    ;;
+arm64) qemu=(qemu-system-aarch64 -machine virt -cpu cortex-a72) qemu_package=qemu-system-arm console=ttyAMA0 ;;
 *) echo "This check knows amd64 and arm64, and this machine is $architecture." >&2; exit 1 ;;
 esac
 scripts/setup.sh ${1:+--tests}
@@ -85,9 +97,10 @@ chmod +x initramfs/init
 } >out/guest.sh
 
 echo "Booting Linux $version"
-timeout --foreground 7200 "${qemu[@]}" -accel tcg -cpu max -smp 2 -m 3072 -nic none -display none -no-reboot \
+# An older processor is faster to emulate, and at fixed addresses each program is translated only once.
+timeout --foreground 7200 "${qemu[@]}" -accel tcg -smp 2 -m 3072 -nic none -display none -no-reboot \
     -serial stdio -kernel unpacked/boot/vmlinuz-* -initrd initramfs.cpio \
-    -append "console=$console quiet loglevel=1 panic=-1 mitigations=off" \
+    -append "console=$console quiet loglevel=1 panic=-1 mitigations=off norandmaps $clock" \
     -virtfs local,path=/,mount_tag=root,security_model=none,readonly=on,multidevs=remap \
     -virtfs local,path=out,mount_tag=out,security_model=none </dev/null
 

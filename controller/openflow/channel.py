@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterable
 from typing import Any
 
+from cluspr.wiring import PROBE_ETHERTYPE
 from controller.network.messages import ReadTable, SendProbes, UpdateTable
 from controller.openflow import framework
 from controller.openflow.encoding import ALL_METADATA, can_encode, flow_mod
@@ -14,8 +15,8 @@ from controller.steering.standing import PROBE_OUT
 ofp = framework.load("ofproto.ofproto_v1_3")
 parser = framework.load("ofproto.ofproto_v1_3_parser")
 
-# 88b5 is the EtherType for local experiments. The time of sending follows it.
-_PROBE_HEADER = bytes.fromhex(PROBE_OUT.replace(":", "") + "020000000000" + "88b5")
+# The time of sending follows it.
+_PROBE_HEADER = bytes.fromhex(PROBE_OUT.replace(":", "") + "020000000000") + PROBE_ETHERTYPE.to_bytes(2)
 _PROBE = struct.Struct("!14sd38x")
 
 

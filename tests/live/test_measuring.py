@@ -78,6 +78,14 @@ def test_events_happen_on_time_show_in_the_timeline_and_are_undone(testbed):
     assert measurements.losses["unexplained"] == 0 and testbed.datapath.shapes == shapes
 
 
+def test_a_lossy_link_is_not_taken_for_dead_and_each_loss_has_its_cause(testbed):
+    flows, link = deployed(testbed, {"watched": ("", 1, None)}), ("far", "east")
+    lossy = measure(testbed, flows, 2, events=[Event(0.1, "set-link", link, loss_percent=90)])
+    assert lossy.losses["link_loss"] == lossy.flows[0].lost > 100 and not testbed.client.events()["events"]
+    cut = measure(testbed, flows, 0.6, events=[Event(0.2, "cut-link", link)])
+    assert cut.losses["link_down"] + cut.losses["no_rule"] == cut.flows[0].lost > 10, cut.losses
+
+
 def test_another_programs_socket_gets_room_beyond_the_machines_limit():
     with socket.socket(type=socket.SOCK_DGRAM) as theirs, Popen(["cat"], stdin=PIPE, pass_fds=[theirs.fileno()]) as cat:
         force_buffers_of(cat.pid)

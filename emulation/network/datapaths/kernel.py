@@ -3,7 +3,9 @@
 import json
 import math
 import os
+import re
 import socket
+import threading
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -13,13 +15,17 @@ from mininet.link import Link as MininetLink
 
 from cluspr.errors import ClusprError
 from cluspr.model import Link
+from cluspr.wiring import PROBE_ETHERTYPE
 from emulation.network.datapaths.base import Datapath, Direction
 from emulation.network.hosts import INTERFACE
 from emulation.network.links.interface import ShapedInterface
+from emulation.network.links.shape import FULL_FRAME_BYTES
 from emulation.system.namespaces import run
 
 _ETH_P_ALL = 3
-_SMALL_FRAME_BYTES = 500
+_SMALL_FRAME_BYTES = 200
+_PROBES_MBPS = 1000
+_EVERY_FRAME = "u32 match u32 0 0"
 
 
 class _VethLink(MininetLink):
@@ -40,8 +46,11 @@ class KernelDatapath(Datapath):
     name = "kernel"
 
     def drops(self) -> Counter[str]:
-        dropped = sum(qdisc["drops"] for qdisc in self._qdiscs() if qdisc["kind"] in ("netem", "bfifo"))
-        return Counter(link_queue=dropped)
+        # A flow's first frames wait for ovs-vswitchd, and are lost if too many do.
+        unhandled = sum(map(int, re.findall(r"lookups:.* lost:(\d+)", self.ovs.appctl("dpctl/show"))))
+        with self._counting:
+            self._count_drops()
+            return self._drops + Counter(emulator=unhandled)
 
     @contextmanager
     def mirror(self, node: str, port: int) -> Iterator[socket.socket]:
@@ -53,7 +62,10 @@ class KernelDatapath(Datapath):
 
     def _wire(self, stack: ExitStack) -> None:
         self._dropping: set[Link] = set()
-        self._shaped: set[Direction] = set()
+        self._causes: dict[Direction, str] = {}  # what each shaped direction's drops count as
+        self._drops: Counter[str] = Counter()
+        self._counted: Counter[str] = Counter()  # by interface
+        self._counting = threading.Lock()
         for link in self.scenario.links:
             ports = self.wiring.port[link.a][link.b], self.wiring.port[link.b][link.a]
             self.mininet.addLink(self.switches[link.a], self.switches[link.b], *ports, _VethLink, intf=ShapedInterface)
@@ -79,51 +91,71 @@ class KernelDatapath(Datapath):
         return name
 
     def _shape(self, directions: Iterable[Direction]) -> None:
-        commands = []
-        for direction in directions:
-            shape, device = self._emulated_shape(direction), f"dev {self._interface(*direction)}"
-            meeting = self._meeting_points.get(self.links[direction])
-            if direction not in self._shaped:
-                commands.append(f"qdisc replace {device} root handle 5: htb default 1")
-                self._shaped.add(direction)
-                if meeting:
-                    commands.append(
-                        f"filter add {device} parent 5: u32 match u32 0 0 action mirred egress redirect dev {meeting}"
-                    )
+        if not (causes := {direction: self._cause_of_drops(direction) for direction in directions}):
+            return
+        commands = [command for direction in causes for command in self._commands(direction)]
+        with self._counting:
+            if any(self._causes.get(direction, cause) != cause for direction, cause in causes.items()):
+                self._count_drops()
+            try:
+                self.namespace.run(["tc", "-batch", "-"], stdin="\n".join(commands))
+            except ClusprError as error:
+                raise ClusprError(f"the kernel cannot shape the links. Try --datapath userspace. {error}") from None
+            self._causes |= causes
+
+    def _commands(self, direction: Direction) -> Iterator[str]:
+        """Class 5:1 is the link. Probes take 5:2, so that a full or lossy link is not taken for a dead one."""
+        shape, device = self._emulated_shape(direction), f"dev {self._interface(*direction)}"
+        meeting = self._meeting_points.get(self.links[direction])
+        if direction not in self._causes:
+            yield f"qdisc replace {device} root handle 5: htb default 1"
+            yield f"class replace {device} parent 5: classid 5:2 {_htb_class(_PROBES_MBPS)}"
+            yield f"filter add {device} parent 5: prio 1 protocol {PROBE_ETHERTYPE:#x} {_EVERY_FRAME} flowid 5:2"
             if meeting:
-                queue_bytes = min(math.ceil(shape.capacity_mbps * shape.queue_ms * 125), 2**31)
-                commands += [
-                    f"class replace dev {meeting} parent 5: classid 5:1 {_htb_class(shape.capacity_mbps)}",
-                    f"qdisc replace dev {meeting} parent 5:1 handle 10: bfifo limit {queue_bytes}",
-                ]
-            # netem's limit counts the frames in flight as well as those that wait.
-            held_ms = shape.delay_ms + shape.jitter_ms + shape.queue_ms
-            limit = min(math.ceil(shape.capacity_mbps * held_ms * 125 / _SMALL_FRAME_BYTES), 2**31)
-            loss_percent = 100 if self.links[direction] in self._dropping else shape.loss_percent
-            commands += [
-                f"class replace {device} parent 5: classid 5:1 {_htb_class(shape.capacity_mbps)}",
-                # Given any rate, netem keeps frames in order.
-                f"qdisc replace {device} parent 5:1 handle 10: netem limit {limit} rate 1tbit "
-                f"delay {shape.delay_ms * 1000:.0f}us {shape.jitter_ms * 1000:.0f}us loss {loss_percent:f}%",
-            ]
-        try:
-            self.namespace.run(["tc", "-batch", "-"], stdin="\n".join(commands))
-        except ClusprError as error:
-            raise ClusprError(f"the kernel cannot shape the links. Try --datapath userspace. {error}") from None
+                yield f"filter add {device} parent 5: prio 2 {_EVERY_FRAME} action mirred egress redirect dev {meeting}"
+        bytes_per_ms = shape.capacity_mbps * 125
+        if meeting:
+            queue_bytes = min(math.ceil(bytes_per_ms * shape.queue_ms), 2**31)
+            yield f"class replace dev {meeting} parent 5: classid 5:1 {_htb_class(shape.capacity_mbps)}"
+            yield f"qdisc replace dev {meeting} parent 5:1 handle 10: bfifo limit {queue_bytes}"
+        # netem's limit counts the frames in flight, which may be small ones, as well as those that wait.
+        in_flight = bytes_per_ms * (shape.delay_ms + shape.jitter_ms) / _SMALL_FRAME_BYTES
+        limit = min(math.ceil(in_flight + bytes_per_ms * shape.queue_ms / FULL_FRAME_BYTES), 2**31)
+        loss_percent = 100 if self.links[direction] in self._dropping else shape.loss_percent
+        delay = f"delay {shape.delay_ms * 1000:.0f}us"
+        yield f"class replace {device} parent 5: classid 5:1 {_htb_class(shape.capacity_mbps)}"
+        yield (
+            # Given any rate, netem keeps frames in order.
+            f"qdisc replace {device} parent 5:1 handle 10: netem limit {limit} rate 1tbit "
+            f"{delay} {shape.jitter_ms * 1000:.0f}us loss {loss_percent:f}%"
+        )
+        yield f"qdisc replace {device} parent 5:2 handle 20: netem {delay} loss {100 if loss_percent == 100 else 0}%"
+
+    def _cause_of_drops(self, direction: Direction) -> str:
+        if self.links[direction] in self._dropping:
+            return "link_down"
+        return "link_loss" if self.shapes[direction].loss_percent else "link_queue"
+
+    def _count_drops(self) -> None:
+        """netem has one counter for all causes, so it is read whenever the likely cause is about to change."""
+        causes = {self._interface(*direction): cause for direction, cause in self._causes.items()}
+        for qdisc in json.loads(self.namespace.run(["tc", "-json", "-statistics", "qdisc", "show"])):
+            if qdisc["handle"] == "10:":
+                device = qdisc["dev"]
+                self._drops[causes.get(device, "link_queue")] += qdisc["drops"] - self._counted[device]
+                self._counted[device] = qdisc["drops"]
 
     def _set_dropping(self, links: set[Link]) -> None:
         changed, self._dropping = self._dropping ^ links, links
         self._shape(direction for direction, link in self.links.items() if link in changed)
 
     def _set_carrier(self, changes: list[tuple[str, str, bool]], vsctl_commands: Sequence[str]) -> None:
-        commands = [f"link set {self._interface(here, there)} {'up' if up else 'down'}" for here, there, up in changes]
+        # To the switch a dormant interface has no carrier. Unlike one that is down, it counts what it drops.
+        states = {True: "mode default state up", False: "mode dormant state dormant"}
+        commands = [f"link set {self._interface(here, there)} {states[up]}" for here, there, up in changes]
         self.namespace.run(["ip", "-batch", "-"], stdin="\n".join(commands))
         if vsctl_commands:
             self.ovs.vsctl(*vsctl_commands)
 
     def _interface(self, here: str, there: str) -> str:
         return str(self.switches[here].intfs[self.wiring.port[here][there]].name)
-
-    def _qdiscs(self) -> list[dict[str, Any]]:
-        with self.namespace.entered():
-            return list(json.loads(run(["tc", "-json", "-statistics", "qdisc", "show"])))

@@ -18,6 +18,7 @@ from mininet.link import Link as MininetLink
 
 from cluspr.errors import ClusprError, InputError
 from cluspr.model import Link
+from cluspr.wiring import PROBE_ETHERTYPE
 from emulation.network.datapaths import cache_guard
 from emulation.network.datapaths.base import Datapath, Direction, TestbedSwitch
 from emulation.network.hosts import INTERFACE
@@ -29,7 +30,6 @@ from emulation.system.scheduling import prioritise
 _HIDDEN_BRIDGE, _SWITCH_SIDE, _LINK_SIDE = "hidden", "trunk", "trunk-links"
 _TRUNK_PORT = MAX_END + 1
 _UNUSED_PORTS = 0x8000
-_PROBE_ETHERTYPE = 0x88B5
 _SO_SNDBUFFORCE = 32
 
 
@@ -163,7 +163,7 @@ class UserspaceDatapath(Datapath):
         # take a spin lock. Pre-empted with that by the real-time polling thread, it stops all traffic for 100 ms.
         run(["ip", "link", "set", _HIDDEN_BRIDGE, "up"])
         commands = []
-        rules = [f"table=1,eth_type={_PROBE_ETHERTYPE},actions=LOCAL", f"table=1,priority=0,actions={_TRUNK_PORT}"]
+        rules = [f"table=1,eth_type={PROBE_ETHERTYPE},actions=LOCAL", f"table=1,priority=0,actions={_TRUNK_PORT}"]
         guarded = cache_guard.is_needed()
         rules += cache_guard.rules(self.wiring.node) if guarded else []
         for (node, port), end in self._ends.items():

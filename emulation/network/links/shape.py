@@ -8,7 +8,7 @@ from cluspr.errors import InputError
 
 _MIN_QUEUE_FRAMES = 64
 _MIN_QUEUE_MS = 50
-_FULL_FRAME_BYTES = 1514
+FULL_FRAME_BYTES = 1514
 _LIMITS = {
     "delay_ms": (0, 1e6),
     "capacity_mbps": (1e-6, 1e9),
@@ -39,7 +39,7 @@ class LinkShape:
     def on_the_wall_clock(self, rate_scale: float, dilation: float) -> "LinkShape":
         """The link to emulate. Dilation leaves its queue as many frames long as it was."""
         capacity_mbps = self.capacity_mbps * rate_scale
-        queue_ms = max(self.queue_ms, _MIN_QUEUE_FRAMES * _FULL_FRAME_BYTES * 8 / capacity_mbps / 1000)
+        queue_ms = max(self.queue_ms, _MIN_QUEUE_FRAMES * FULL_FRAME_BYTES * 8 / capacity_mbps / 1000)
         return LinkShape(
             self.delay_ms * dilation,
             capacity_mbps / dilation,
