@@ -7,7 +7,8 @@ setup(
     ext_modules=[
         Extension(
             "emulation.network.links._loop",
-            ["emulation/network/links/loop.c"],
+            ["emulation/network/links/loop.c", "emulation/network/links/in_switch.c"],
+            depends=["emulation/network/links/shared_trunk.h"],
             extra_compile_args=["-O2"],
             optional=True,
         )

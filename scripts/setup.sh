@@ -90,7 +90,7 @@ install_cluspr() {
 
 # A compiler that arrived since the last time means that the links can be built now.
 fingerprint() {
-    { pwd -P; command -v gcc || true; cat setup.cfg setup.py constraints.txt emulation/network/links/loop.c; } | sha256sum
+    { pwd -P; command -v gcc || true; cat setup.cfg setup.py constraints.txt emulation/network/links/*.[ch]; } | sha256sum
 }
 
 # Two runs that start together must not install at once.

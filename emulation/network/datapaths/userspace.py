@@ -11,7 +11,7 @@ import threading
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from typing import Any, ClassVar
 
 from mininet.link import Link as MininetLink
@@ -23,7 +23,7 @@ from emulation.network.datapaths import cache_guard
 from emulation.network.datapaths.base import Datapath, Direction, TestbedSwitch
 from emulation.network.hosts import INTERFACE
 from emulation.network.links.interface import ShapedInterface
-from emulation.network.links.loop import MAX_END, LinkLoop, doorbell_variables
+from emulation.network.links.loop import MAX_END, LinkLoop, SharedTrunk
 from emulation.system.namespaces import run
 from emulation.system.scheduling import prioritise
 
@@ -122,10 +122,8 @@ class UserspaceDatapath(Datapath):
                 self._mirrored.remove(end)
 
     def _start_open_vswitch(self, stack: ExitStack) -> None:
-        self._doorbell = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
-        stack.callback(os.close, self._doorbell)
-        variables = doorbell_variables(self._doorbell, self.ovs.directory)
-        stack.enter_context(self.ovs.running(self.settings, variables=variables, pass_fds=[self._doorbell]))
+        self._shared = stack.enter_context(closing(SharedTrunk()))
+        stack.enter_context(self.ovs.running(self.settings, **self._shared.for_the_switch(self.ovs.directory)))
 
     def _wire(self, stack: ExitStack) -> None:
         attachments = list(self._attachments())
@@ -139,7 +137,7 @@ class UserspaceDatapath(Datapath):
         self._mirrored: set[int] = set()
         taps: list[int] = []
         stack.callback(_close_together, taps)
-        self._loop = LinkLoop(_LINK_SIDE, _SWITCH_SIDE, self._doorbell)
+        self._loop = LinkLoop(_LINK_SIDE, _SWITCH_SIDE, self._shared)
         stack.callback(self._loop.close)
         for index, link in enumerate(self.scenario.links):
             a, b = (link.a, self.wiring.port[link.a][link.b]), (link.b, self.wiring.port[link.b][link.a])
@@ -181,7 +179,6 @@ class UserspaceDatapath(Datapath):
             self.ovs.vsctl(
                 *("--if-exists", "del-port", _SWITCH_SIDE, "--", "add-port", _HIDDEN_BRIDGE, _SWITCH_SIDE),
                 *("--", "set", "Interface", _SWITCH_SIDE, f"type={kind}", f"ofport_request={_TRUNK_PORT}"),
-                # On a veth the generic mode is a tenth cheaper than the native one, which adds a queue.
                 *(["options:xdp-mode=generic"] if kind == "afxdp" else []),
             )
             if (failure := self.ovs.vsctl("get", "Interface", _SWITCH_SIDE, "error").strip()) == "[]":
@@ -190,9 +187,11 @@ class UserspaceDatapath(Datapath):
             raise ClusprError(f"Open vSwitch cannot open the trunk: {failure}")
         if kind != "afxdp":
             self.notes.append(
-                "AF_XDP is not available here, so the trunk is an ordinary port. Expect delays several "
+                "AF_XDP is not available in this Open vSwitch, so the trunk is an ordinary port. Expect delays several "
                 "milliseconds above plan, and loss from about 15 Mbit/s."
             )
+        elif not self._loop.is_shared:
+            self.notes.append("This Open vSwitch does not share memory with the links, so they carry less.")
         for thread in self.ovs.threads("pmd"):
             prioritise(thread)
 

@@ -22,12 +22,13 @@
 #include <time.h>
 #include <unistd.h>
 
+#include "shared_trunk.h"
+
 enum { ENDS = 4096, FRAMES = 1 << 17, SLOT_BYTES = 2048, RING_SLOTS = 8192, BATCH = 64 };
 enum { MACS_BYTES = 12, TAG_BYTES = 4, MAX_FRAME_BYTES = 1514, PROBE_ETHERTYPE = 0x88b5 };
 enum { HEAD_START_NS = 800000 }; /* enough for a trip at the longest tick */
 /* A longer tick saves processor time, and adds half as much delay at each way into or out of a host or an NF. */
-enum { SHORTEST_TICK_NS = 80000, LONGEST_TICK_NS = 200000, REST_PER_WORK = 2 };
-enum { LONGEST_DOZE_MS = 2 }; /* the polling thread has chores besides frames */
+enum { SHORTEST_TICK_NS = 80000, LONGEST_TICK_NS = 200000, REST_PER_WORK = 3, TURNS_TO_TIME = 16 };
 enum { LANES = 32 };
 enum { FINE_BINS = 5000, FINE_BIN_NS = 10000, COARSE_BIN_NS = 10000000, LATENESS_BINS = 2 * FINE_BINS };
 enum { IDLE_NS = 50000000 }; /* how soon an idle loop notices links_stop */
@@ -69,10 +70,12 @@ struct held {
 };
 
 struct links {
-    int trunk, sender, doorbell, poller, ring_next, held_count, frames_used;
+    int trunk, sender, doorbell, knocks, poller, ring_next, held_count, frames_used;
     _Atomic int stopping;
     unsigned short random_state[3];
     uint8_t *ring;
+    struct shared_trunk *shared;
+    int is_shared; /* for this turn */
     struct frame *free_frames;
     uint64_t counters[COUNTERS], lateness[LATENESS_BINS];
     struct end ends[ENDS];
@@ -80,10 +83,14 @@ struct links {
     struct frame frames[FRAMES];
 };
 
-static int64_t monotonic_ns(void) {
+static int64_t read_clock_ns(clockid_t clock) {
     struct timespec now;
-    clock_gettime(CLOCK_MONOTONIC, &now);
+    clock_gettime(clock, &now);
     return now.tv_sec * 1000000000LL + now.tv_nsec;
+}
+
+static int64_t monotonic_ns(void) {
+    return read_clock_ns(CLOCK_MONOTONIC);
 }
 
 static int64_t later(int64_t a_ns, int64_t b_ns) {
@@ -194,20 +201,45 @@ static void enter_link(struct links *links, int from, const uint8_t *bytes, int 
     }
 }
 
-static int read_trunk(struct links *links) {
+static void come_from_switch(struct links *links, int vlan, const uint8_t *bytes, int length, int64_t now_ns) {
+    const struct trailer *trailer = (const void *)(bytes + length - sizeof *trailer);
+    if (length > MACS_BYTES + (int)sizeof *trailer && trailer->mark == TRAILER_MARK)
+        enter_link(links, vlan % ENDS, bytes, length - sizeof *trailer, trailer->due_ns);
+    else
+        enter_link(links, vlan % ENDS, bytes, length, now_ns);
+}
+
+static int read_shared_trunk(struct links *links) {
+    struct ring *from_switch = &links->shared->from_switch, *done = &links->shared->done;
+    int count = earlier(earlier(ring_count(from_switch), RING_ENTRIES - ring_count(done)), 4 * BATCH);
+    uint32_t first = from_switch->consumed, first_done = done->produced;
+    int64_t now_ns = monotonic_ns();
+    for (int i = 0; i < count; i++) {
+        struct xdp_desc frame = from_switch->frames[(first + i) % RING_ENTRIES];
+        if (frame.len > MACS_BYTES + TAG_BYTES && frame.addr + frame.len <= BUFFER_BYTES) {
+            uint8_t *tagged = links->shared->buffer + frame.addr;
+            int vlan = tagged[MACS_BYTES + 2] << 8 | tagged[MACS_BYTES + 3];
+            memmove(tagged + TAG_BYTES, tagged, MACS_BYTES);
+            come_from_switch(links, vlan, tagged + TAG_BYTES, frame.len - TAG_BYTES, now_ns);
+        }
+        done->offsets[(first_done + i) % RING_ENTRIES] = frame.addr;
+    }
+    if (count) {
+        from_switch->consumed = first + count;
+        done->produced = first_done + count;
+    }
+    return count;
+}
+
+/* Probes always come by the packet socket, and so does every frame if the trunk is not shared. */
+static int read_trunk_socket(struct links *links) {
     int64_t now_ns = monotonic_ns();
     int count = 0;
     for (; count < 4 * BATCH; count++) {
         struct tpacket2_hdr *slot = (void *)(links->ring + (size_t)links->ring_next * SLOT_BYTES);
         if (!(__atomic_load_n(&slot->tp_status, __ATOMIC_ACQUIRE) & TP_STATUS_USER))
             break;
-        uint8_t *bytes = (uint8_t *)slot + slot->tp_mac;
-        int length = slot->tp_snaplen, from = slot->tp_vlan_tci % ENDS;
-        struct trailer *trailer = (void *)(bytes + length - sizeof *trailer);
-        if (length > MACS_BYTES + (int)sizeof *trailer && trailer->mark == TRAILER_MARK)
-            enter_link(links, from, bytes, length - sizeof *trailer, trailer->due_ns);
-        else
-            enter_link(links, from, bytes, length, now_ns);
+        come_from_switch(links, slot->tp_vlan_tci, (uint8_t *)slot + slot->tp_mac, slot->tp_snaplen, now_ns);
         __atomic_store_n(&slot->tp_status, TP_STATUS_KERNEL, __ATOMIC_RELEASE);
         links->ring_next = (links->ring_next + 1) % RING_SLOTS;
     }
@@ -235,8 +267,35 @@ static void note_lateness(struct links *links, int64_t late_ns) {
     links->lateness[bin < LATENESS_BINS ? bin : LATENESS_BINS - 1]++;
 }
 
-static int deliver_due(struct links *links) {
+/* Both of these return how many of the frames they could send. */
+static int write_shared_trunk(struct shared_trunk *shared, const struct iovec *frames, int count) {
+    struct ring *empty = &shared->empty, *to_switch = &shared->to_switch;
+    count = earlier(count, earlier(ring_count(empty), RING_ENTRIES - ring_count(to_switch)));
+    uint32_t first_empty = empty->consumed, first = to_switch->produced;
+    for (int i = 0; i < count; i++) {
+        uint64_t offset = empty->offsets[(first_empty + i) % RING_ENTRIES] + shared->headroom_bytes;
+        memcpy(shared->buffer + offset, frames[i].iov_base, frames[i].iov_len);
+        to_switch->frames[(first + i) % RING_ENTRIES] = (struct xdp_desc){.addr = offset, .len = frames[i].iov_len};
+    }
+    empty->consumed = first_empty + count;
+    to_switch->produced = first + count;
+    return count;
+}
+
+static int write_trunk_socket(int sender, struct iovec *frames, int count) {
     struct mmsghdr messages[BATCH];
+    int refused = 0;
+    for (int i = 0; i < count; i++)
+        messages[i].msg_hdr = (struct msghdr){.msg_iov = &frames[i], .msg_iovlen = 1};
+    for (int done = 0; done < count;) {
+        int sent = sendmmsg(sender, messages + done, count - done, MSG_DONTWAIT);
+        refused += sent <= 0;
+        done += sent > 0 ? sent : 1;
+    }
+    return count - refused;
+}
+
+static int deliver_due(struct links *links) {
     struct iovec vectors[BATCH];
     struct frame *batch[BATCH];
     int64_t now_ns = monotonic_ns();
@@ -261,16 +320,15 @@ static int deliver_due(struct links *links) {
         memcpy(frame->bytes + MACS_BYTES, (uint8_t[]){0x81, 0x00, frame->to >> 8, frame->to}, TAG_BYTES);
         *(struct trailer *)(untagged + frame->length) = (struct trailer){frame->due_ns, TRAILER_MARK};
         vectors[batched] = (struct iovec){frame->bytes, TAG_BYTES + frame->length + sizeof(struct trailer)};
-        messages[batched].msg_hdr = (struct msghdr){.msg_iov = &vectors[batched], .msg_iovlen = 1};
         batch[batched++] = frame;
     }
-    for (int done = 0; done < batched;) {
-        int sent = sendmmsg(links->sender, messages + done, batched - done, MSG_DONTWAIT);
-        links->counters[sent > 0 ? TO_TRUNK : OWN_DROPS] += sent > 0 ? sent : 1;
-        done += sent > 0 ? sent : 1;
-    }
-    if (batched)
+    if (batched) {
+        int sent = links->is_shared ? write_shared_trunk(links->shared, vectors, batched)
+                                    : write_trunk_socket(links->sender, vectors, batched);
+        links->counters[TO_TRUNK] += sent;
+        links->counters[OWN_DROPS] += batched - sent;
         eventfd_write(links->doorbell, 1);
+    }
     while (batched)
         free_frame(links, batch[--batched]);
     return count;
@@ -279,13 +337,17 @@ static int deliver_due(struct links *links) {
 void links_free(struct links *links) {
     if (links->ring != MAP_FAILED)
         munmap(links->ring, (size_t)RING_SLOTS * SLOT_BYTES);
+    if (links->shared != MAP_FAILED)
+        munmap(links->shared, sizeof *links->shared);
     close(links->poller);
     free(links);
 }
 
-/* Packet sockets: `trunk` to read the switches' frames, and `sender` to send them some, after which `doorbell` is rung.
- * Returns NULL, with errno set, on failure. */
-struct links *links_new(int trunk, int sender, int doorbell) {
+size_t links_shared_bytes(void) { return sizeof(struct shared_trunk); }
+
+/* `trunk` and `sender` are packet sockets, to read the switches' frames and to send them some. `memory` is the shared
+ * trunk, `doorbell` wakes the switch, and at `knocks` it wakes the loop. Returns NULL, with errno set, on failure. */
+struct links *links_new(int trunk, int sender, int memory, int doorbell, int knocks) {
     struct tpacket_req ring = {32 * SLOT_BYTES, RING_SLOTS / 32, SLOT_BYTES, RING_SLOTS};
     struct links *links = calloc(1, sizeof *links);
     if (!links)
@@ -293,9 +355,11 @@ struct links *links_new(int trunk, int sender, int doorbell) {
     links->trunk = trunk;
     links->sender = sender;
     links->doorbell = doorbell;
+    links->knocks = knocks;
     links->ring = MAP_FAILED;
+    links->shared = mmap(NULL, sizeof *links->shared, PROT_READ | PROT_WRITE, MAP_SHARED, memory, 0);
     memcpy(links->random_state, (unsigned short[]){0x330e, 0xabcd, 0x1234}, sizeof links->random_state);
-    if ((links->poller = epoll_create1(EPOLL_CLOEXEC)) >= 0 &&
+    if ((links->poller = epoll_create1(EPOLL_CLOEXEC)) >= 0 && links->shared != MAP_FAILED &&
         !setsockopt(trunk, SOL_PACKET, PACKET_VERSION, &(int){TPACKET_V2}, sizeof(int)) &&
         !setsockopt(trunk, SOL_PACKET, PACKET_RX_RING, &ring, sizeof ring))
         links->ring = mmap(NULL, (size_t)RING_SLOTS * SLOT_BYTES, PROT_READ | PROT_WRITE, MAP_SHARED, trunk, 0);
@@ -329,59 +393,64 @@ void links_set_down(struct links *links, int number, int down) { links->ends[num
 void links_set_mirror(struct links *links, int number, int socket) { links->ends[number].mirror = socket; }
 uint64_t *links_counters(struct links *links) { return links->counters; }
 uint64_t *links_lateness(struct links *links) { return links->lateness; }
+int links_is_shared(struct links *links) { return links->shared->attached; }
 void links_stop(struct links *links) { links->stopping = 1; }
 
+/* Returns how many frames it moved, or -1 if more are waiting. */
+static int take_turn(struct links *links) {
+    links->shared->in_use = 1;
+    links->is_shared = links->shared->attached;
+    int taken = read_taps(links) + read_trunk_socket(links) + (links->is_shared ? read_shared_trunk(links) : 0);
+    int delivered = deliver_due(links);
+    links->shared->in_use = 0;
+    return delivered == BATCH || taken >= BATCH ? -1 : taken + delivered;
+}
+
+static void sleep_a_tick(struct links *links, int64_t tick_ns) {
+    struct timespec tick = as_timespec(tick_ns);
+    links->shared->from_switch.flags = 0;
+    clock_nanosleep(CLOCK_MONOTONIC, 0, &tick, NULL);
+}
+
+static void await_frame(struct links *links, int64_t longest_ns) {
+    struct pollfd sources[] = {{links->knocks, POLLIN, 0}, {links->trunk, POLLIN, 0}, {links->poller, POLLIN, 0}};
+    struct ring *from_switch = &links->shared->from_switch;
+    /* A switch that is sending at this very moment may miss the request to knock. */
+    if (!from_switch->flags) {
+        from_switch->flags = XDP_RING_NEED_WAKEUP;
+        longest_ns = earlier(longest_ns, ring_count(from_switch) ? 0 : LONGEST_TICK_NS);
+    }
+    struct timespec longest = as_timespec(longest_ns);
+    if (ppoll(sources, 3, &longest, NULL) > 0 && sources[0].revents)
+        while (recv(links->knocks, NULL, 0, MSG_DONTWAIT) >= 0)
+            ;
+}
+
 /* While frames are moving the loop sleeps a tick: waking for each frame costs more than carrying it. The tick may grow
- * with the work of a turn, so that under load every process on the frames' way gets them in batches. */
+ * with the processor time of a turn, so that under load every process on the frames' way gets them in batches. That
+ * time includes the waking, which in a virtual machine can be most of it. */
 void links_run(struct links *links, int tick_may_grow) {
-    int64_t longest_tick_ns = tick_may_grow ? LONGEST_TICK_NS : SHORTEST_TICK_NS;
-    struct pollfd sources[] = {{links->trunk, POLLIN, 0}, {links->poller, POLLIN, 0}};
-    int64_t woke_ns = monotonic_ns(), mean_work_ns = 0;
-    int turns = 0; /* since the last sleep */
+    int64_t woke_ns = monotonic_ns(), used_ns = read_clock_ns(CLOCK_THREAD_CPUTIME_ID), tick_ns = SHORTEST_TICK_NS;
+    int turns = 0, sleeps = 0; /* since the last sleep, and since the tick was set */
     prctl(PR_SET_TIMERSLACK, 1);
     while (!links->stopping) {
-        int taken = read_taps(links) + read_trunk(links);
-        int delivered = deliver_due(links);
+        int moved = take_turn(links);
         /* A turn that took longer than a tick is followed by another: frames have waited long enough for it. */
-        if (delivered == BATCH || taken >= BATCH || (turns++ == 0 && monotonic_ns() - woke_ns > SHORTEST_TICK_NS))
+        if (moved < 0 || (turns++ == 0 && monotonic_ns() - woke_ns > SHORTEST_TICK_NS))
             continue;
-        int64_t now_ns = monotonic_ns();
-        mean_work_ns += (earlier(now_ns - woke_ns, LONGEST_TICK_NS) - mean_work_ns) / 16;
-        int64_t tick_ns = earlier(later(SHORTEST_TICK_NS, REST_PER_WORK * mean_work_ns), longest_tick_ns);
-        int64_t wait_ns = links->held_count ? links->heap[0].release_ns - now_ns : IDLE_NS;
-        if (wait_ns < tick_ns || (tick_ns > SHORTEST_TICK_NS && taken + delivered)) {
-            struct timespec tick = as_timespec(tick_ns);
-            nanosleep(&tick, NULL);
-        } else {
-            struct timespec wait = as_timespec(earlier(wait_ns, IDLE_NS));
-            ppoll(sources, 2, &wait, NULL);
+        if (tick_may_grow && ++sleeps == TURNS_TO_TIME) {
+            int64_t used_before_ns = used_ns;
+            used_ns = read_clock_ns(CLOCK_THREAD_CPUTIME_ID);
+            tick_ns = REST_PER_WORK * (used_ns - used_before_ns) / TURNS_TO_TIME;
+            tick_ns = earlier(later(SHORTEST_TICK_NS, tick_ns), LONGEST_TICK_NS);
+            sleeps = 0;
         }
+        int64_t wait_ns = links->held_count ? links->heap[0].release_ns - monotonic_ns() : IDLE_NS;
+        if (wait_ns < tick_ns || (tick_ns > SHORTEST_TICK_NS && moved))
+            sleep_a_tick(links, tick_ns);
+        else
+            await_frame(links, earlier(wait_ns, IDLE_NS));
         woke_ns = monotonic_ns();
         turns = 0;
     }
-}
-
-/* The doorbell's other end, which runs inside ovs-vswitchd: that is started with this library in LD_PRELOAD.
- *
- * Its polling thread cannot wait for frames, only sleep between polls, and after each burst it starts again from
- * sleeps of a microsecond. Under load those cost as much as the switching. So its sleeps are turned into waiting for
- * the doorbell, an eventfd. An Open vSwitch that sleeps by another call just goes on polling. */
-int nanosleep(const struct timespec *duration, struct timespec *left) {
-    static _Thread_local int checked, doorbell = -1;
-    if (!checked) {
-        char thread_name[16] = "", *descriptor = getenv("CLUSPR_DOORBELL");
-        prctl(PR_GET_NAME, thread_name);
-        if (descriptor && !strncmp(thread_name, "pmd", 3))
-            doorbell = atoi(descriptor);
-        checked = 1;
-    }
-    if (doorbell < 0 || duration->tv_sec || duration->tv_nsec > LONGEST_DOZE_MS * 1000000) {
-        int failure = clock_nanosleep(CLOCK_MONOTONIC, 0, duration, left);
-        if (failure)
-            errno = failure;
-        return failure ? -1 : 0;
-    }
-    if (poll(&(struct pollfd){doorbell, POLLIN, 0}, 1, LONGEST_DOZE_MS) > 0)
-        eventfd_read(doorbell, &(eventfd_t){0});
-    return 0;
 }

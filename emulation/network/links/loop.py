@@ -8,6 +8,7 @@ import threading
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 from cluspr.errors import ClusprError
 from emulation.network.links.shape import LinkShape
@@ -47,20 +48,39 @@ def _library_path() -> str:
     return spec.origin
 
 
-def doorbell_variables(doorbell: int, directory: Path) -> dict[str, str]:
-    """The environment in which ovs-vswitchd waits for the loop to ring this eventfd (see the end of loop.c)."""
-    library = directory / "loop.so"  # LD_PRELOAD cannot hold a path with a space
-    library.symlink_to(_library_path())
-    return {"LD_PRELOAD": str(library), "CLUSPR_DOORBELL": str(doorbell)}
-
-
 def _load_library() -> ctypes.CDLL:
     library = ctypes.CDLL(_library_path(), use_errno=True)
+    if not hasattr(library, "links_shared_bytes"):
+        raise ClusprError("the emulated links were compiled for an older cluspr. Run scripts/setup.sh.")
     handle, number, nanoseconds = ctypes.c_void_p, ctypes.c_int, ctypes.c_int64
-    library.links_new.argtypes, library.links_new.restype = (number, number, number), handle
+    library.links_new.argtypes, library.links_new.restype = (number,) * 5, handle
     library.links_shape.argtypes = handle, number, *[nanoseconds] * 3, *[ctypes.c_double] * 2
     library.links_counters.restype = library.links_lateness.restype = ctypes.POINTER(ctypes.c_uint64)
+    library.links_shared_bytes.restype = ctypes.c_size_t
     return library
+
+
+class SharedTrunk:
+    """What the loop and ovs-vswitchd have in common: the memory of shared_trunk.h, and a way to wake each other."""
+
+    def __init__(self) -> None:
+        size_bytes = _load_library().links_shared_bytes()
+        self.memory = os.memfd_create("trunk")
+        os.ftruncate(self.memory, size_bytes)
+        self.doorbell = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
+        self.knocks, self._knocker = (end.detach() for end in socket.socketpair(type=socket.SOCK_DGRAM))
+
+    def for_the_switch(self, directory: Path) -> dict[str, Any]:
+        """How to start ovs-vswitchd so that in_switch.c runs inside it."""
+        library = directory / "loop.so"  # LD_PRELOAD cannot hold a path with a space
+        library.symlink_to(_library_path())
+        descriptors = {"MEMORY": self.memory, "DOORBELL": self.doorbell, "KNOCKER": self._knocker}
+        variables = {f"CLUSPR_TRUNK_{name}": str(number) for name, number in descriptors.items()}
+        return {"variables": variables | {"LD_PRELOAD": str(library)}, "pass_fds": list(descriptors.values())}
+
+    def close(self) -> None:
+        for descriptor in self.memory, self.doorbell, self.knocks, self._knocker:
+            os.close(descriptor)
 
 
 def _ignore_interface(packet_socket: socket.socket, name: str) -> None:
@@ -83,7 +103,7 @@ class LinkLoop:
     Tagged frames are taken from every interface there but the peer, so probes can come by a side door.
     """
 
-    def __init__(self, trunk: str, peer: str, doorbell: int) -> None:
+    def __init__(self, trunk: str, peer: str, shared: SharedTrunk) -> None:
         self._library = _load_library()
         self._sender = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
         self._sender.setsockopt(_SOL_PACKET, _PACKET_QDISC_BYPASS, 1)
@@ -93,11 +113,17 @@ class LinkLoop:
         self._trunk.setsockopt(_SOL_PACKET, _PACKET_IGNORE_OUTGOING, 1)
         # Without AF_XDP to take them first, our own frames would come back from there, and circle for ever.
         _ignore_interface(self._trunk, peer)
-        self._links = ctypes.c_void_p(self._library.links_new(self._trunk.fileno(), self._sender.fileno(), doorbell))
+        descriptors = self._trunk.fileno(), self._sender.fileno(), shared.memory, shared.doorbell, shared.knocks
+        self._links = ctypes.c_void_p(self._library.links_new(*descriptors))
         if not self._links:
             raise ClusprError(f"cannot set up the links' packet ring: {os.strerror(ctypes.get_errno())}")
         self._ring_drops = 0
         self._thread = threading.Thread(target=self._run, name="links", daemon=True)
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether the switch has taken the shared trunk. If not, frames go by the veth pair."""
+        return bool(self._library.links_is_shared(self._links))
 
     def connect(self, a: int, b: int, *, tap_of_b: int = -1, one_queue: bool = False) -> None:
         """Join two ends, with no delay or limit. Both are VLANs on the trunk, unless `b` is given a tap."""
