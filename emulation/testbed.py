@@ -211,6 +211,7 @@ class Testbed:
         self._check(batch.values())
         try:
             deploy(self._running(), list(batch.values()), plan)
+            self._running().datapath.await_cache()
         finally:
             added = [flow for flow in self.flows if flow.id in batch]
             self._added |= {flow.id: batch[flow.id] for flow in added}

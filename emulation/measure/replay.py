@@ -1,5 +1,6 @@
 """Replays an online scenario: flows arrive, send for their duration and leave, and instances come and go with them."""
 
+import gc
 import threading
 import time
 from collections import deque
@@ -40,6 +41,7 @@ class Replay:
         self._submitted: list[Future[dict[str, dict[str, Any]]]] = []
         self._staying: dict[str, float] = {}  # when each may leave
         self._instances: dict[str, Instance] = {}
+        self._news: Future[dict[str, Any]] | None = None  # the controller's events, while they are on their way
         self._longest_lag_s = self._next_departures_s = 0.0
 
     def run(self, algorithm: str, show: Callable[[str], None] = lambda _: None) -> tuple[Plan, Measurements]:
@@ -55,12 +57,14 @@ class Replay:
             requests = ThreadPoolExecutor(32)
             traffic.callback(requests.shutdown, wait=False, cancel_futures=True)
             traffic.open()
+            gc.freeze()  # or else each full collection holds up the arrivals to go through every library's objects
+            traffic.callback(gc.unfreeze)
             self._last_event, self._began = traffic.meter.last_event, time.time()
             traffic.begin(self._began, min(span_s, self._limit_s or span_s))
             while self._waiting or self._submitted or self._staying:
                 if arrivals := self._arrivals():
                     self._submitted.append(requests.submit(emulator.add_flows, arrivals))
-                if leaving := self._take_decisions() + self._departures():
+                if leaving := self._take_decisions() + self._departures(requests):
                     removals.append(requests.submit(emulator.client.remove_flows, leaving))
                 show(
                     f"Replaying: {self._now_s() / self._time_scale:.0f} s of the scenario, {len(self._staying)} flows "
@@ -69,7 +73,7 @@ class Replay:
                 time.sleep(_TICK_S)
             for removal in removals:
                 removal.result()
-            self._read_events()
+            self._take_events(emulator.client.events(after=self._last_event))
             measurements = traffic.measurements(round(self._now_s(), 1))
         lag_s, notes = round(self._longest_lag_s, 3), measurements.notes
         if lag_s > _NOTABLE_LAG_S:
@@ -125,12 +129,16 @@ class Replay:
             raise ClusprError(f"the controller routed a flow through {name}, which never ran")
         return self._instances[name]
 
-    def _departures(self) -> list[str]:
+    def _departures(self, requests: ThreadPoolExecutor) -> list[str]:
+        """A flow's moves must be known before it is summed up. Arrivals do not wait for the controller to tell."""
         now_s = self._now_s()
-        if now_s < self._next_departures_s:
+        if self._news is None and now_s >= self._next_departures_s:
+            self._next_departures_s = now_s + _DEPARTURES_EVERY_S
+            self._news = requests.submit(self._emulator.client.events, after=self._last_event)
+        if self._news is None or not self._news.done():
             return []
-        self._next_departures_s = now_s + _DEPARTURES_EVERY_S
-        self._read_events()
+        self._take_events(self._news.result())
+        self._news = None
         self._traffic.finished()
         leaving = [
             name for name, due_s in self._staying.items() if due_s <= now_s and name not in self._traffic.sending
@@ -139,8 +147,8 @@ class Replay:
             del self._staying[name]
         return leaving
 
-    def _read_events(self) -> None:
-        for event in self._emulator.client.events(after=self._last_event)["events"]:
+    def _take_events(self, answer: dict[str, Any]) -> None:
+        for event in answer["events"]:
             self._last_event, at_s = event["number"], (event["time"] - self._began) / self._time_scale
             for route in event.get("routes", ()):
                 self._logbook.reroute(at_s, route)

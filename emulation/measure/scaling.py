@@ -32,8 +32,8 @@ _MOST_DILATION = 1000
 
 _DEFAULT_REPLAY_S = 60
 _MOST_ARRIVALS_PER_S = 17
-# Processor time to set one flow up and take it down. It may claim up to half of what the packets could have.
-_ARRIVAL_S = 0.06
+# Processor time to set one flow up and take it down. It may claim this share of what the packets could have.
+_ARRIVAL_S, _MOST_FOR_ARRIVALS = 0.06, 0.75
 
 
 def default_dilation(
@@ -76,7 +76,9 @@ def _overload(scenario: Scenario, network: Network, time_scale: float | None, co
 
     available_cores = _USABLE_SHARE * min(cores or len(os.sched_getaffinity(0)), _USABLE_CORES)
     if time_scale:
-        available_cores -= min(available_cores / 2, _ARRIVAL_S * _arrivals_per_s(scenario.flows) / time_scale)
+        available_cores -= min(
+            _MOST_FOR_ARRIVALS * available_cores, _ARRIVAL_S * _arrivals_per_s(scenario.flows) / time_scale
+        )
     return _peak(scenario.flows, [cost(flow) for flow in scenario.flows]) / available_cores
 
 

@@ -1,9 +1,15 @@
+import re
+from contextlib import closing
+from pathlib import Path
+from shutil import which
+
 import pytest
 
 from cluspr.model import Flow
 from emulation.emulator import Settings, running_emulator
 from emulation.measure.all_at_once import deploy, measure
 from emulation.network.datapaths.userspace import UserspaceDatapath
+from emulation.network.links.loop import SharedTrunk
 from tests.live.support import NETWORK
 
 pytestmark = pytest.mark.live
@@ -13,12 +19,26 @@ class WithoutXdp(UserspaceDatapath):
     trunk_types = ("system",)
 
 
-def test_without_af_xdp_packets_still_arrive_and_the_cost_is_stated():
+class WithoutSharing(UserspaceDatapath):
+    """As an Open vSwitch that has libxdp built in, and so never calls our stand-ins."""
+
+    def _start_open_vswitch(self, stack):
+        self._shared = stack.enter_context(closing(SharedTrunk()))
+        stack.enter_context(self.ovs.running(self.settings))
+
+
+@pytest.mark.parametrize(
+    ("datapath", "note"),
+    [(UserspaceDatapath, "^$"), (WithoutSharing, "does not share memory|AF_XDP"), (WithoutXdp, "AF_XDP is not")],
+)
+def test_packets_arrive_on_each_kind_of_trunk_and_a_slow_one_is_noted(datapath, note):
+    if datapath is UserspaceDatapath and b"xsk_socket__create" not in Path(which("ovs-vswitchd")).read_bytes():
+        pytest.skip("this Open vSwitch was built without AF_XDP")
     flows = [Flow("f", "west", "east", ("nat", "ids"), 0.3)]
-    with running_emulator(NETWORK, Settings(datapath=WithoutXdp)) as testbed:
+    with running_emulator(NETWORK, Settings(datapath=datapath)) as testbed:
         plan = deploy(testbed, flows)
         measurements = measure(testbed, flows, 1)
     (measured,) = measurements.flows
     assert measured.seen_by == plan.flows[0].instances
     assert measured.lost == 0 < measured.sent
-    assert "AF_XDP is not available" in measurements.notes[0]
+    assert re.search(note, " ".join(measurements.notes))

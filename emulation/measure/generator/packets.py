@@ -26,6 +26,8 @@ from emulation.measure.streams import HEADER_BYTES, Packets, StreamSpec
 PRIMER_GAP_S = 0.002
 
 _SHORTEST_SLEEP_S, _LONGEST_SLEEP_S = 0.0002, 0.02
+# Packets that leave together share their wake-ups all along their way. In the scenario's time, and on the wall clock.
+_DILATED_SLEEP_S, _LONGEST_DILATED_SLEEP_S = 0.00007, 0.003
 _GIVE_UP_AFTER_S = 1.0
 _PACKETS_A_READ, _LONGEST_READ_GAP_S, _LAST_READS_GAP_S = 16, 1.0, 0.1
 _READS_A_TURN = 16
@@ -162,7 +164,7 @@ class Loop:
     """Three heaps of (time, stream's number) say whose primer, packet and read come next."""
 
     def __init__(self, control: Connection) -> None:
-        self._control = control
+        self._control, self._shortest_sleep_s = control, _SHORTEST_SLEEP_S
         self._captures: dict[str, Capture] = {}
         self._streams: dict[int, Stream] = {}
         self._primers: list[tuple[float, int]] = []
@@ -193,12 +195,15 @@ class Loop:
         # Reads can wait for the next packet's turn, unless they are behind.
         heaps = (self._primers, sends, reads) if reads and reads[0][0] <= now else (self._primers, sends)
         wake_at = min([now + _LONGEST_SLEEP_S, *(heap[0][0] for heap in heaps if heap)])
-        if select.select([self._control], [], [], max(_SHORTEST_SLEEP_S, wake_at - time.time()))[0]:
+        if select.select([self._control], [], [], max(self._shortest_sleep_s, wake_at - time.time()))[0]:
             self._obey(self._control.recv())
 
     def _obey(self, command: Any) -> None:
         match command:
-            case "load", paths:
+            case "set up", (paths, dilation):
+                self._shortest_sleep_s = min(
+                    max(_SHORTEST_SLEEP_S, _DILATED_SLEEP_S * dilation), _LONGEST_DILATED_SLEEP_S
+                )
                 self._captures = {path: read_capture(path) for path in paths}
             case "prepare", specs:
                 self._control.send(self._prepare(specs))

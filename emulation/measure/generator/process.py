@@ -42,8 +42,8 @@ class Generator:
             )
         favour(self._process.pid)
         self._control = Connection(ours.detach())
-        if captures:
-            self._send("load", captures)
+        if job == "packets":
+            self._send("set up", (captures, emulator.datapath.dilation))
 
     def prepare(self, streams: Sequence[StreamSpec]) -> float:
         self._send("prepare", streams)

@@ -82,8 +82,8 @@ class UserspaceDatapath(Datapath):
         "n-handler-threads": 1,
         # Cached rules are checked when a rule changes anyway. Doing it twice a second as well only costs time.
         "max-revalidator": 5000,
-        # A slow flow's cached rules would expire between packets, and each one is costly to work out again.
-        "max-idle": 60_000,
+        # A slow flow's cached rules should not expire between packets. But a removed flow's are checked until they do.
+        "max-idle": 15_000,
         "stats-update-interval": 3_600_000,
     }
     trunk_types: ClassVar[tuple[str, ...]] = ("afxdp", "system")
@@ -150,7 +150,7 @@ class UserspaceDatapath(Datapath):
             taps.append(host.open_tap())
             self._loop.connect(end, end + 1, tap_of_b=taps[-1])
         self._add_hidden_bridge()
-        self._loop.start(tick_may_grow=self.dilation <= 1)  # dilation is chosen to leave processor time
+        self._loop.start(self.dilation)
 
     def _add_hidden_bridge(self) -> None:
         commands = ["add-br", _HIDDEN_BRIDGE, "--", "set", "Bridge", _HIDDEN_BRIDGE, "datapath_type=netdev"]

@@ -429,7 +429,7 @@ static void await_frame(struct links *links, int64_t longest_ns) {
 /* While frames are moving the loop sleeps a tick: waking for each frame costs more than carrying it. The tick may grow
  * with the processor time of a turn, so that under load every process on the frames' way gets them in batches. That
  * time includes the waking, which in a virtual machine can be most of it. */
-void links_run(struct links *links, int tick_may_grow) {
+void links_run(struct links *links, int64_t longest_tick_ns) {
     int64_t woke_ns = monotonic_ns(), used_ns = read_clock_ns(CLOCK_THREAD_CPUTIME_ID), tick_ns = SHORTEST_TICK_NS;
     int turns = 0, sleeps = 0; /* since the last sleep, and since the tick was set */
     prctl(PR_SET_TIMERSLACK, 1);
@@ -438,11 +438,11 @@ void links_run(struct links *links, int tick_may_grow) {
         /* A turn that took longer than a tick is followed by another: frames have waited long enough for it. */
         if (moved < 0 || (turns++ == 0 && monotonic_ns() - woke_ns > SHORTEST_TICK_NS))
             continue;
-        if (tick_may_grow && ++sleeps == TURNS_TO_TIME) {
+        if (++sleeps == TURNS_TO_TIME) {
             int64_t used_before_ns = used_ns;
             used_ns = read_clock_ns(CLOCK_THREAD_CPUTIME_ID);
             tick_ns = REST_PER_WORK * (used_ns - used_before_ns) / TURNS_TO_TIME;
-            tick_ns = earlier(later(SHORTEST_TICK_NS, tick_ns), LONGEST_TICK_NS);
+            tick_ns = later(SHORTEST_TICK_NS, earlier(tick_ns, earlier(longest_tick_ns, LONGEST_TICK_NS)));
             sleeps = 0;
         }
         int64_t wait_ns = links->held_count ? links->heap[0].release_ns - monotonic_ns() : IDLE_NS;

@@ -1,6 +1,7 @@
 """Drives loop.c: the thread that carries every frame of every link."""
 
 import ctypes
+import math
 import os
 import socket
 import struct
@@ -17,6 +18,7 @@ from emulation.system.scheduling import prioritise
 
 MAX_END = 4094  # an end's number is its VLAN id
 _FINE_BINS, _LATENESS_BINS = 5000, 10000
+_DILATED_TICK_NS = 8000  # the longest, in the scenario's time
 
 _ETH_P_ALL = 3
 _SOL_PACKET = 263
@@ -131,9 +133,9 @@ class LinkLoop:
             if self._library.links_add_end(self._links, end, peer, tap, a if one_queue else end):
                 raise ClusprError(f"cannot attach a host to the links: {os.strerror(ctypes.get_errno())}")
 
-    def start(self, *, tick_may_grow: bool) -> None:
-        """A tick that grows under load carries more frames, at some cost in exactness."""
-        self._tick_may_grow = tick_may_grow
+    def start(self, dilation: float) -> None:
+        """A tick that grows under load carries more frames. A dilated run is there to be exact, so it allows less."""
+        self._longest_tick_ns = round(min(_DILATED_TICK_NS * dilation if dilation > 1 else math.inf, 1e9))
         self._thread.start()
 
     def set_shape(self, end: int, shape: LinkShape) -> None:
@@ -169,4 +171,4 @@ class LinkLoop:
 
     def _run(self) -> None:
         prioritise(threading.get_native_id())
-        self._library.links_run(self._links, self._tick_may_grow)
+        self._library.links_run(self._links, ctypes.c_int64(self._longest_tick_ns))
