@@ -2,12 +2,15 @@
 
 # bootstrap SUITE FOLDER [PACKAGE,...]: a minimal Debian, from the mirror that apt already uses.
 bootstrap() {
-    local mirror
+    local mirror expiry
     install_packages mmdebstrap debian-archive-keyring
     mirror=$(apt-get indextargets --format '$(REPO_URI)' "Origin: Debian" "Label: Debian" | sed -n 1p)
     [[ $mirror ]] || { echo "apt knows no Debian mirror. Run apt-get update, on Debian." >&2; return 1; }
     say "Bootstrapping Debian $1"
-    mmdebstrap --quiet --variant=minbase --include="ca-certificates${3:+,$3}" "$1" "$2" "deb $mirror $1 main" || return
+    # Where that mirror is a dated snapshot, apt has been set up for it, and the new root needs the same setting.
+    expiry=$(apt-config dump Acquire::Check-Valid-Until)
+    mmdebstrap --quiet --variant=minbase ${expiry:+--aptopt="$expiry"} --include="ca-certificates${3:+,$3}" \
+        "$1" "$2" "deb $mirror $1 main" || return
     # As in a container: no service starts by itself. A proxy's own certificate must be trusted there too.
     printf '#!/bin/sh\nexit 101\n' | install /dev/stdin "$2/usr/sbin/policy-rc.d"
     cp /etc/ssl/certs/ca-certificates.crt "$2/usr/local/share/ca-certificates/host.crt"
