@@ -13,6 +13,7 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from socket import socket as Socket  # Inside Host, the name is a method's.
 from typing import Any
 
 from cluspr.errors import ClusprError
@@ -73,7 +74,7 @@ class Host(_Handle):
         process.args = command
         return process
 
-    def socket(self, kind: int = socket.SOCK_STREAM) -> socket.socket:
+    def socket(self, kind: int = socket.SOCK_STREAM) -> Socket:
         """An IPv4 socket on this host, for use in the script itself."""
         with self._running().datapath.hosts[self.node].namespace.entered():
             return socket.socket(socket.AF_INET, kind)

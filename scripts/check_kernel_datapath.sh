@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Proves the kernel datapath on a machine whose own kernel lacks it: boots Debian's kernel in QEMU, with this
 # machine's files shared read-only and no network, and runs a small scenario there.
-# Usage, as root: scripts/check_kernel_datapath.sh [--kernel 6.12] [--slow 4] [--as1221] [PYTEST ARGUMENTS]
+# Usage, as root: scripts/check_kernel_datapath.sh [--kernel 6.12] [--slow 8] [--as1221] [PYTEST ARGUMENTS]
 # --as1221 also runs the main job there, and pytest's arguments, such as tests/live, run those tests.
 # --slow makes the guest's clock that many times slower (amd64 only). Its emulated processor then seems as much faster,
 # which the tests' bounds on delay need.
@@ -10,7 +10,7 @@ cd "$(dirname "$0")/.."
 source scripts/system_packages.sh
 require_root "This installs QEMU"
 
-series='' as1221='' slow=4 clock=''
+series='' as1221='' slow=8 clock=''
 while (($#)); do
     case $1 in
     --kernel) series=${2:?--kernel needs a version, such as 6.12} && shift ;;
@@ -98,7 +98,8 @@ chmod +x initramfs/init
 
 echo "Booting Linux $version"
 # An older processor is faster to emulate, and at fixed addresses each program is translated only once.
-timeout --foreground 7200 "${qemu[@]}" -accel tcg -smp 2 -m 3072 -nic none -display none -no-reboot \
+# With two processors, QEMU can miss the kernel's patching of its own code, and the guest then panics.
+timeout --foreground 7200 "${qemu[@]}" -accel tcg -smp 1 -m 3072 -nic none -display none -no-reboot \
     -serial stdio -kernel unpacked/boot/vmlinuz-* -initrd initramfs.cpio \
     -append "console=$console quiet loglevel=1 panic=-1 mitigations=off norandmaps $clock" \
     -virtfs local,path=/,mount_tag=root,security_model=none,readonly=on,multidevs=remap \
