@@ -147,7 +147,9 @@ def running_emulator(
             ovs, address = OpenVSwitch(directory, namespace), (str(urlsplit(client.url).hostname), openflow_port)
             relay = stack.enter_context(closing(OpenFlowRelay(namespace, address, len(scenario.nodes), ovs.wake)))
             datapath = kind(scenario, settings.rate_scale, settings.dilation, ovs, namespace)
+            relay.interrupt(silent=True)  # or the controller would probe links that carry nothing yet
             stack.enter_context(datapath.running(relay.port))
+            relay.resume()
             instances = Instances(
                 client, datapath.nf_hosts, settings.rate_scale, settings.nf_configs, directory, settings.dilation
             )

@@ -156,7 +156,6 @@ class UserspaceDatapath(Datapath):
         commands = ["add-br", _HIDDEN_BRIDGE, "--", "set", "Bridge", _HIDDEN_BRIDGE, "datapath_type=netdev"]
         commands += ["fail_mode=secure", "other_config:disable-in-band=true"]
         self.ovs.vsctl(*commands)
-        self._add_trunk()
         # Probes leave by the bridge's own interface. ovs-vswitchd's main thread sends them, and on the trunk it would
         # take a spin lock. Pre-empted with that by the real-time polling thread, it stops all traffic for 100 ms.
         run(["ip", "link", "set", _HIDDEN_BRIDGE, "up"])
@@ -173,6 +172,12 @@ class UserspaceDatapath(Datapath):
             rules.append(f"in_port={_TRUNK_PORT},vlan_vid={vlan},actions=pop_vlan,{guard}output:{end}")
         self.ovs.vsctl(*commands)
         self.ovs.ofctl("--bundle", "add-flows", _HIDDEN_BRIDGE, "-", stdin="\n".join(rules))
+
+    def _start_switches(self) -> None:
+        super()._start_switches()
+        # The trunk comes last. Once it has a polling thread, Open vSwitch 4 waits for that at each step of adding a
+        # switch, and a hundred of them take minutes.
+        self._add_trunk()
 
     def _add_trunk(self) -> None:
         for kind in self.trunk_types:
