@@ -39,6 +39,7 @@ def read_result(
 
     iperf times the first datagram in user space, while it is still starting, so that one is taken out of the mean.
     It is the slowest, unless `watched_ms`, the kernel's delay for each datagram in turn, shows that another was.
+    iperf 2.2 counts it as taking no time at all, which `watched_ms` shows too.
     """
     sent = _datagrams_sent(sender_output)
     if not (reports := list(_REPORT.finditer(receiver_output))):
@@ -49,9 +50,11 @@ def read_result(
         first_ms = watched_ms[0]
     # A closing datagram of ours stood in for a lost one, and took no time.
     sum_ms, lost = mean_ms * (total - lost), lost + closed_by_us
+    if watched_ms and sum_ms - sum(watched_ms[1:]) < first_ms / 2:
+        first_ms = 0
     if (received := total - lost) > 1:
         return Result(total, lost, (sum_ms - first_ms) / (received - 1))
-    return Result(total, lost, sum_ms if received == 1 else None)
+    return Result(total, lost, (sum_ms if first_ms or not watched_ms else watched_ms[0]) if received == 1 else None)
 
 
 def _datagrams_sent(sender_output: str) -> int:

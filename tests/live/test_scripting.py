@@ -142,7 +142,7 @@ def test_no_command_ends_the_prompt_and_nodes_answer_to_their_names(net, link, m
         "a exit",
         "a ping -c1 z",
         "x echo I am x",
-        "'far, away' ip -brief address",
+        "'far, away' ip -brief address | cat",
         "py exit()",
         "iperf a nowhere",
         "link 'm z down",

@@ -30,6 +30,11 @@ def test_a_later_datagram_that_was_the_slowest_stays_in_the_mean():
     assert read_result(SENDER, receiver, watched_ms=[7, *[6] * 15, 22]).delay_ms == 7
 
 
+def test_a_first_datagram_that_iperf_2_2_counts_as_instant_does_not_lower_the_mean():
+    receiver = RECEIVER.format("0/17 (0%)", "16.000/17.000/17.000/0.020")
+    assert read_result(SENDER, receiver, watched_ms=[17] * 17).delay_ms == 17
+
+
 def test_our_closing_datagram_counts_as_lost_and_not_towards_the_delay():
     receiver = RECEIVER.format("7/17 (41%)", "9.000/0.002/10.000/3.020")
     assert read_result(SENDER, receiver, closed_by_us=True) == Result(17, 8, 10)
