@@ -82,7 +82,11 @@ def test_a_lossy_link_is_not_taken_for_dead_and_each_loss_has_its_cause(testbed)
     flows, link = deployed(testbed, {"watched": ("", 1, None)}), ("far", "east")
     lossy = measure(testbed, flows, 2, events=[Event(0.1, "set-link", link, loss_percent=90)])
     assert lossy.losses["link_loss"] == lossy.flows[0].lost > 100 and not testbed.client.events()["events"]
-    cut = measure(testbed, flows, 0.6, events=[Event(0.2, "cut-link", link)])
+    testbed.datapath.cut_link(*link, silent=True)
+    try:
+        cut = measure(testbed, flows, 0.6)
+    finally:
+        testbed.datapath.restore_link(*link)
     assert cut.losses["link_down"] + cut.losses["no_rule"] == cut.flows[0].lost > 10, cut.losses
 
 
