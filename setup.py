@@ -7,8 +7,8 @@ setup(
     ext_modules=[
         Extension(
             "emulation.network.links._loop",
-            ["emulation/network/links/loop.c", "emulation/network/links/in_switch.c"],
-            depends=["emulation/network/links/shared_trunk.h"],
+            [f"emulation/network/links/{name}.c" for name in ("loop", "trunk", "in_switch")],
+            depends=[f"emulation/network/links/{name}.h" for name in ("trunk", "shared_trunk")],
             extra_compile_args=["-O2"],
             optional=True,
         )

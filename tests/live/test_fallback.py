@@ -9,7 +9,7 @@ from cluspr.model import Flow
 from emulation.emulator import Settings, running_emulator
 from emulation.measure.all_at_once import deploy, measure
 from emulation.network.datapaths.userspace import UserspaceDatapath
-from emulation.network.links.loop import SharedTrunk
+from emulation.network.links.shared_trunk import SharedTrunk
 from tests.live.support import NETWORK
 
 pytestmark = pytest.mark.live

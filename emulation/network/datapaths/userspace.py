@@ -23,7 +23,8 @@ from emulation.network.datapaths import cache_guard
 from emulation.network.datapaths.base import Datapath, Direction, TestbedSwitch
 from emulation.network.hosts import INTERFACE
 from emulation.network.links.interface import ShapedInterface
-from emulation.network.links.loop import MAX_END, LinkLoop, SharedTrunk
+from emulation.network.links.loop import MAX_END, LinkLoop
+from emulation.network.links.shared_trunk import SharedTrunk
 from emulation.system.namespaces import run
 from emulation.system.scheduling import prioritise
 
@@ -184,6 +185,7 @@ class UserspaceDatapath(Datapath):
             self.ovs.vsctl(
                 *("--if-exists", "del-port", _SWITCH_SIDE, "--", "add-port", _HIDDEN_BRIDGE, _SWITCH_SIDE),
                 *("--", "set", "Interface", _SWITCH_SIDE, f"type={kind}", f"ofport_request={_TRUNK_PORT}"),
+                # For a trunk that is not shared: on a veth pair, generic mode is a tenth cheaper than native.
                 *(["options:xdp-mode=generic"] if kind == "afxdp" else []),
             )
             if (failure := self.ovs.vsctl("get", "Interface", _SWITCH_SIDE, "error").strip()) == "[]":

@@ -108,7 +108,8 @@ int nanosleep(const struct timespec *duration, struct timespec *left) {
             errno = failure;
         return failure ? -1 : 0;
     }
-    if (!(trunk && ring_count(&trunk->to_switch)) && poll(&(struct pollfd){doorbell, POLLIN, 0}, 1, LONGEST_DOZE_MS) > 0)
+    struct pollfd bell = {doorbell, POLLIN, 0};
+    if (!(trunk && ring_count(&trunk->to_switch)) && poll(&bell, 1, LONGEST_DOZE_MS) > 0)
         eventfd_read(doorbell, &(eventfd_t){0});
     return 0;
 }

@@ -9,26 +9,22 @@
  */
 #define _GNU_SOURCE
 #include <errno.h>
-#include <linux/if_packet.h>
-#include <poll.h>
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/epoll.h>
-#include <sys/eventfd.h>
-#include <sys/mman.h>
 #include <sys/prctl.h>
 #include <sys/socket.h>
 #include <time.h>
 #include <unistd.h>
 
-#include "shared_trunk.h"
+#include "trunk.h"
 
-enum { ENDS = 4096, FRAMES = 1 << 17, SLOT_BYTES = 2048, RING_SLOTS = 8192, BATCH = 64 };
-enum { MACS_BYTES = 12, TAG_BYTES = 4, MAX_FRAME_BYTES = 1514, PROBE_ETHERTYPE = 0x88b5 };
-enum { HEAD_START_NS = 800000 }; /* enough for a trip at the longest tick */
+enum { ENDS = 4096, FRAMES = 1 << 17 };
+enum { MAX_FRAME_BYTES = 1514, PROBE_ETHERTYPE = 0x88b5 };
+enum { HEAD_START_NS = 800000 }; /* enough for a trip at loop.py's longest tick */
 /* A longer tick saves processor time, and adds half as much delay at each way into or out of a host or an NF. */
-enum { SHORTEST_TICK_NS = 80000, LONGEST_TICK_NS = 200000, REST_PER_WORK = 3, TURNS_TO_TIME = 16 };
+enum { SHORTEST_TICK_NS = 80000, REST_PER_WORK = 3, TURNS_TO_TIME = 16 };
 enum { LANES = 32 };
 enum { FINE_BINS = 5000, FINE_BIN_NS = 10000, COARSE_BIN_NS = 10000000, LATENESS_BINS = 2 * FINE_BINS };
 enum { IDLE_NS = 50000000 }; /* how soon an idle loop notices links_stop */
@@ -70,12 +66,10 @@ struct held {
 };
 
 struct links {
-    int trunk, sender, doorbell, knocks, poller, ring_next, held_count, frames_used;
+    struct trunk trunk;
+    int poller, held_count, frames_used;
     _Atomic int stopping;
     unsigned short random_state[3];
-    uint8_t *ring;
-    struct shared_trunk *shared;
-    int is_shared; /* for this turn */
     struct frame *free_frames;
     uint64_t counters[COUNTERS], lateness[LATENESS_BINS];
     struct end ends[ENDS];
@@ -99,10 +93,6 @@ static int64_t later(int64_t a_ns, int64_t b_ns) {
 
 static int64_t earlier(int64_t a_ns, int64_t b_ns) {
     return a_ns < b_ns ? a_ns : b_ns;
-}
-
-static struct timespec as_timespec(int64_t ns) {
-    return (struct timespec){ns / 1000000000, ns % 1000000000};
 }
 
 static struct frame *take_frame(struct links *links) {
@@ -201,49 +191,12 @@ static void enter_link(struct links *links, int from, const uint8_t *bytes, int 
     }
 }
 
-static void come_from_switch(struct links *links, int vlan, const uint8_t *bytes, int length, int64_t now_ns) {
+static void come_from_switch(void *links, int vlan, const uint8_t *bytes, int length) {
     const struct trailer *trailer = (const void *)(bytes + length - sizeof *trailer);
     if (length > MACS_BYTES + (int)sizeof *trailer && trailer->mark == TRAILER_MARK)
         enter_link(links, vlan % ENDS, bytes, length - sizeof *trailer, trailer->due_ns);
     else
-        enter_link(links, vlan % ENDS, bytes, length, now_ns);
-}
-
-static int read_shared_trunk(struct links *links) {
-    struct ring *from_switch = &links->shared->from_switch, *done = &links->shared->done;
-    int count = earlier(earlier(ring_count(from_switch), RING_ENTRIES - ring_count(done)), 4 * BATCH);
-    uint32_t first = from_switch->consumed, first_done = done->produced;
-    int64_t now_ns = monotonic_ns();
-    for (int i = 0; i < count; i++) {
-        struct xdp_desc frame = from_switch->frames[(first + i) % RING_ENTRIES];
-        if (frame.len > MACS_BYTES + TAG_BYTES && frame.addr + frame.len <= BUFFER_BYTES) {
-            uint8_t *tagged = links->shared->buffer + frame.addr;
-            int vlan = tagged[MACS_BYTES + 2] << 8 | tagged[MACS_BYTES + 3];
-            memmove(tagged + TAG_BYTES, tagged, MACS_BYTES);
-            come_from_switch(links, vlan, tagged + TAG_BYTES, frame.len - TAG_BYTES, now_ns);
-        }
-        done->offsets[(first_done + i) % RING_ENTRIES] = frame.addr;
-    }
-    if (count) {
-        from_switch->consumed = first + count;
-        done->produced = first_done + count;
-    }
-    return count;
-}
-
-/* Probes always come by the packet socket, and so does every frame if the trunk is not shared. */
-static int read_trunk_socket(struct links *links) {
-    int64_t now_ns = monotonic_ns();
-    int count = 0;
-    for (; count < 4 * BATCH; count++) {
-        struct tpacket2_hdr *slot = (void *)(links->ring + (size_t)links->ring_next * SLOT_BYTES);
-        if (!(__atomic_load_n(&slot->tp_status, __ATOMIC_ACQUIRE) & TP_STATUS_USER))
-            break;
-        come_from_switch(links, slot->tp_vlan_tci, (uint8_t *)slot + slot->tp_mac, slot->tp_snaplen, now_ns);
-        __atomic_store_n(&slot->tp_status, TP_STATUS_KERNEL, __ATOMIC_RELEASE);
-        links->ring_next = (links->ring_next + 1) % RING_SLOTS;
-    }
-    return count;
+        enter_link(links, vlan % ENDS, bytes, length, monotonic_ns());
 }
 
 /* Reads each ready tap until it is empty, or has had a batch: one host's flood must not hold up the others. */
@@ -265,34 +218,6 @@ static int read_taps(struct links *links) {
 static void note_lateness(struct links *links, int64_t late_ns) {
     int64_t bin = late_ns < FINE_BINS * FINE_BIN_NS ? late_ns / FINE_BIN_NS : FINE_BINS + late_ns / COARSE_BIN_NS;
     links->lateness[bin < LATENESS_BINS ? bin : LATENESS_BINS - 1]++;
-}
-
-/* Both of these return how many of the frames they could send. */
-static int write_shared_trunk(struct shared_trunk *shared, const struct iovec *frames, int count) {
-    struct ring *empty = &shared->empty, *to_switch = &shared->to_switch;
-    count = earlier(count, earlier(ring_count(empty), RING_ENTRIES - ring_count(to_switch)));
-    uint32_t first_empty = empty->consumed, first = to_switch->produced;
-    for (int i = 0; i < count; i++) {
-        uint64_t offset = empty->offsets[(first_empty + i) % RING_ENTRIES] + shared->headroom_bytes;
-        memcpy(shared->buffer + offset, frames[i].iov_base, frames[i].iov_len);
-        to_switch->frames[(first + i) % RING_ENTRIES] = (struct xdp_desc){.addr = offset, .len = frames[i].iov_len};
-    }
-    empty->consumed = first_empty + count;
-    to_switch->produced = first + count;
-    return count;
-}
-
-static int write_trunk_socket(int sender, struct iovec *frames, int count) {
-    struct mmsghdr messages[BATCH];
-    int refused = 0;
-    for (int i = 0; i < count; i++)
-        messages[i].msg_hdr = (struct msghdr){.msg_iov = &frames[i], .msg_iovlen = 1};
-    for (int done = 0; done < count;) {
-        int sent = sendmmsg(sender, messages + done, count - done, MSG_DONTWAIT);
-        refused += sent <= 0;
-        done += sent > 0 ? sent : 1;
-    }
-    return count - refused;
 }
 
 static int deliver_due(struct links *links) {
@@ -323,11 +248,9 @@ static int deliver_due(struct links *links) {
         batch[batched++] = frame;
     }
     if (batched) {
-        int sent = links->is_shared ? write_shared_trunk(links->shared, vectors, batched)
-                                    : write_trunk_socket(links->sender, vectors, batched);
+        int sent = trunk_write(&links->trunk, vectors, batched);
         links->counters[TO_TRUNK] += sent;
         links->counters[OWN_DROPS] += batched - sent;
-        eventfd_write(links->doorbell, 1);
     }
     while (batched)
         free_frame(links, batch[--batched]);
@@ -335,35 +258,21 @@ static int deliver_due(struct links *links) {
 }
 
 void links_free(struct links *links) {
-    if (links->ring != MAP_FAILED)
-        munmap(links->ring, (size_t)RING_SLOTS * SLOT_BYTES);
-    if (links->shared != MAP_FAILED)
-        munmap(links->shared, sizeof *links->shared);
+    trunk_close(&links->trunk);
     close(links->poller);
     free(links);
 }
 
 size_t links_shared_bytes(void) { return sizeof(struct shared_trunk); }
 
-/* `trunk` and `sender` are packet sockets, to read the switches' frames and to send them some. `memory` is the shared
- * trunk, `doorbell` wakes the switch, and at `knocks` it wakes the loop. Returns NULL, with errno set, on failure. */
-struct links *links_new(int trunk, int sender, int memory, int doorbell, int knocks) {
-    struct tpacket_req ring = {32 * SLOT_BYTES, RING_SLOTS / 32, SLOT_BYTES, RING_SLOTS};
+/* The descriptors are those of trunk_open. Returns NULL, with errno set, on failure. */
+struct links *links_new(int reader, int sender, int memory, int doorbell, int knocks) {
     struct links *links = calloc(1, sizeof *links);
     if (!links)
         return NULL;
-    links->trunk = trunk;
-    links->sender = sender;
-    links->doorbell = doorbell;
-    links->knocks = knocks;
-    links->ring = MAP_FAILED;
-    links->shared = mmap(NULL, sizeof *links->shared, PROT_READ | PROT_WRITE, MAP_SHARED, memory, 0);
     memcpy(links->random_state, (unsigned short[]){0x330e, 0xabcd, 0x1234}, sizeof links->random_state);
-    if ((links->poller = epoll_create1(EPOLL_CLOEXEC)) >= 0 && links->shared != MAP_FAILED &&
-        !setsockopt(trunk, SOL_PACKET, PACKET_VERSION, &(int){TPACKET_V2}, sizeof(int)) &&
-        !setsockopt(trunk, SOL_PACKET, PACKET_RX_RING, &ring, sizeof ring))
-        links->ring = mmap(NULL, (size_t)RING_SLOTS * SLOT_BYTES, PROT_READ | PROT_WRITE, MAP_SHARED, trunk, 0);
-    if (links->ring != MAP_FAILED)
+    links->poller = epoll_create1(EPOLL_CLOEXEC);
+    if (!trunk_open(&links->trunk, reader, sender, memory, doorbell, knocks) && links->poller >= 0)
         return links;
     int failure = errno;
     links_free(links);
@@ -393,37 +302,17 @@ void links_set_down(struct links *links, int number, int down) { links->ends[num
 void links_set_mirror(struct links *links, int number, int socket) { links->ends[number].mirror = socket; }
 uint64_t *links_counters(struct links *links) { return links->counters; }
 uint64_t *links_lateness(struct links *links) { return links->lateness; }
-int links_is_shared(struct links *links) { return links->shared->attached; }
+int links_is_shared(struct links *links) { return links->trunk.shared->attached; }
 void links_stop(struct links *links) { links->stopping = 1; }
 
 /* Returns how many frames it moved, or -1 if more are waiting. */
 static int take_turn(struct links *links) {
-    links->shared->in_use = 1;
-    links->is_shared = links->shared->attached;
-    int taken = read_taps(links) + read_trunk_socket(links) + (links->is_shared ? read_shared_trunk(links) : 0);
+    trunk_begin_turn(&links->trunk);
+    int taken = read_taps(links);
+    taken += trunk_read(&links->trunk, come_from_switch, links);
     int delivered = deliver_due(links);
-    links->shared->in_use = 0;
+    trunk_end_turn(&links->trunk);
     return delivered == BATCH || taken >= BATCH ? -1 : taken + delivered;
-}
-
-static void sleep_a_tick(struct links *links, int64_t tick_ns) {
-    struct timespec tick = as_timespec(tick_ns);
-    links->shared->from_switch.flags = 0;
-    clock_nanosleep(CLOCK_MONOTONIC, 0, &tick, NULL);
-}
-
-static void await_frame(struct links *links, int64_t longest_ns) {
-    struct pollfd sources[] = {{links->knocks, POLLIN, 0}, {links->trunk, POLLIN, 0}, {links->poller, POLLIN, 0}};
-    struct ring *from_switch = &links->shared->from_switch;
-    /* A switch that is sending at this very moment may miss the request to knock. */
-    if (!from_switch->flags) {
-        from_switch->flags = XDP_RING_NEED_WAKEUP;
-        longest_ns = earlier(longest_ns, ring_count(from_switch) ? 0 : LONGEST_TICK_NS);
-    }
-    struct timespec longest = as_timespec(longest_ns);
-    if (ppoll(sources, 3, &longest, NULL) > 0 && sources[0].revents)
-        while (recv(links->knocks, NULL, 0, MSG_DONTWAIT) >= 0)
-            ;
 }
 
 /* While frames are moving the loop sleeps a tick: waking for each frame costs more than carrying it. The tick may grow
@@ -442,14 +331,14 @@ void links_run(struct links *links, int64_t longest_tick_ns) {
             int64_t used_before_ns = used_ns;
             used_ns = read_clock_ns(CLOCK_THREAD_CPUTIME_ID);
             tick_ns = REST_PER_WORK * (used_ns - used_before_ns) / TURNS_TO_TIME;
-            tick_ns = later(SHORTEST_TICK_NS, earlier(tick_ns, earlier(longest_tick_ns, LONGEST_TICK_NS)));
+            tick_ns = later(SHORTEST_TICK_NS, earlier(tick_ns, longest_tick_ns));
             sleeps = 0;
         }
         int64_t wait_ns = links->held_count ? links->heap[0].release_ns - monotonic_ns() : IDLE_NS;
         if (wait_ns < tick_ns || (tick_ns > SHORTEST_TICK_NS && moved))
-            sleep_a_tick(links, tick_ns);
+            trunk_sleep(&links->trunk, tick_ns);
         else
-            await_frame(links, earlier(wait_ns, IDLE_NS));
+            trunk_await(&links->trunk, links->poller, earlier(wait_ns, IDLE_NS));
         woke_ns = monotonic_ns();
         turns = 0;
     }

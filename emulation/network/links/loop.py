@@ -1,23 +1,21 @@
 """Drives loop.c: the thread that carries every frame of every link."""
 
 import ctypes
-import math
 import os
 import socket
 import struct
 import threading
 from dataclasses import dataclass
-from importlib.util import find_spec
-from pathlib import Path
-from typing import Any
 
 from cluspr.errors import ClusprError
+from emulation.network.links.library import load_library
 from emulation.network.links.shape import LinkShape
-from emulation.system.prerequisites import as_root
+from emulation.network.links.shared_trunk import SharedTrunk
 from emulation.system.scheduling import prioritise
 
 MAX_END = 4094  # an end's number is its VLAN id
 _FINE_BINS, _LATENESS_BINS = 5000, 10000
+_LONGEST_TICK_NS = 200_000
 _DILATED_TICK_NS = 8000  # the longest, in the scenario's time
 
 _ETH_P_ALL = 3
@@ -38,51 +36,6 @@ class Counters:
     down_drops: int
     loss_drops: int
     own_drops: int
-
-
-def _library_path() -> str:
-    spec = find_spec("emulation.network.links._loop")
-    if spec is None or spec.origin is None:
-        raise ClusprError(
-            "cluspr was installed without a C compiler, so the emulated links are missing. "
-            f"Run {as_root('apt-get install gcc libc6-dev')}, then install cluspr again."
-        )
-    return spec.origin
-
-
-def _load_library() -> ctypes.CDLL:
-    library = ctypes.CDLL(_library_path(), use_errno=True)
-    if not hasattr(library, "links_shared_bytes"):
-        raise ClusprError("the emulated links were compiled for an older cluspr. Run scripts/setup.sh.")
-    handle, number, nanoseconds = ctypes.c_void_p, ctypes.c_int, ctypes.c_int64
-    library.links_new.argtypes, library.links_new.restype = (number,) * 5, handle
-    library.links_shape.argtypes = handle, number, *[nanoseconds] * 3, *[ctypes.c_double] * 2
-    library.links_counters.restype = library.links_lateness.restype = ctypes.POINTER(ctypes.c_uint64)
-    library.links_shared_bytes.restype = ctypes.c_size_t
-    return library
-
-
-class SharedTrunk:
-    """What the loop and ovs-vswitchd have in common: the memory of shared_trunk.h, and a way to wake each other."""
-
-    def __init__(self) -> None:
-        size_bytes = _load_library().links_shared_bytes()
-        self.memory = os.memfd_create("trunk")
-        os.ftruncate(self.memory, size_bytes)
-        self.doorbell = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
-        self.knocks, self._knocker = (end.detach() for end in socket.socketpair(type=socket.SOCK_DGRAM))
-
-    def for_the_switch(self, directory: Path) -> dict[str, Any]:
-        """How to start ovs-vswitchd so that in_switch.c runs inside it."""
-        library = directory / "loop.so"  # LD_PRELOAD cannot hold a path with a space
-        library.symlink_to(_library_path())
-        descriptors = {"MEMORY": self.memory, "DOORBELL": self.doorbell, "KNOCKER": self._knocker}
-        variables = {f"CLUSPR_TRUNK_{name}": str(number) for name, number in descriptors.items()}
-        return {"variables": variables | {"LD_PRELOAD": str(library)}, "pass_fds": list(descriptors.values())}
-
-    def close(self) -> None:
-        for descriptor in self.memory, self.doorbell, self.knocks, self._knocker:
-            os.close(descriptor)
 
 
 def _ignore_interface(packet_socket: socket.socket, name: str) -> None:
@@ -106,7 +59,7 @@ class LinkLoop:
     """
 
     def __init__(self, trunk: str, peer: str, shared: SharedTrunk) -> None:
-        self._library = _load_library()
+        self._library = load_library()
         self._sender = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
         self._sender.setsockopt(_SOL_PACKET, _PACKET_QDISC_BYPASS, 1)
         self._sender.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, 8 << 20)
@@ -120,6 +73,7 @@ class LinkLoop:
         if not self._links:
             raise ClusprError(f"cannot set up the links' packet ring: {os.strerror(ctypes.get_errno())}")
         self._ring_drops = 0
+        self._longest_tick_ns = _LONGEST_TICK_NS
         self._thread = threading.Thread(target=self._run, name="links", daemon=True)
 
     @property
@@ -135,7 +89,8 @@ class LinkLoop:
 
     def start(self, dilation: float) -> None:
         """A tick that grows under load carries more frames. A dilated run is there to be exact, so it allows less."""
-        self._longest_tick_ns = round(min(_DILATED_TICK_NS * dilation if dilation > 1 else math.inf, 1e9))
+        if dilation > 1:
+            self._longest_tick_ns = round(min(_DILATED_TICK_NS * dilation, _LONGEST_TICK_NS))
         self._thread.start()
 
     def set_shape(self, end: int, shape: LinkShape) -> None:

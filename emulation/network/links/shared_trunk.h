@@ -1,4 +1,4 @@
-/* The trunk as memory that the link loop (loop.c) shares with ovs-vswitchd (in_switch.c).
+/* The trunk as memory that the link loop (trunk.c) shares with ovs-vswitchd (in_switch.c).
  *
  * Open vSwitch takes it for an AF_XDP socket: a buffer of frames and four rings, as in the kernel's
  * Documentation/networking/af_xdp.rst. The loop plays the kernel's part, so a frame crosses with no system call.
