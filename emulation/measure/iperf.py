@@ -50,11 +50,12 @@ def read_result(
         first_ms = watched_ms[0]
     # A closing datagram of ours stood in for a lost one, and took no time.
     sum_ms, lost = mean_ms * (total - lost), lost + closed_by_us
-    if watched_ms and sum_ms - sum(watched_ms[1:]) < first_ms / 2:
-        first_ms = 0
-    if (received := total - lost) > 1:
-        return Result(total, lost, (sum_ms - first_ms) / (received - 1))
-    return Result(total, lost, (sum_ms if first_ms or not watched_ms else watched_ms[0]) if received == 1 else None)
+    if (received := total - lost) < 1:
+        return Result(total, lost, None)
+    first_is_timed = not watched_ms or sum_ms - sum(watched_ms[1:]) > first_ms / 2
+    if received == 1:
+        return Result(total, lost, sum_ms if first_is_timed else watched_ms[0])
+    return Result(total, lost, (sum_ms - first_ms if first_is_timed else sum_ms) / (received - 1))
 
 
 def _datagrams_sent(sender_output: str) -> int:
