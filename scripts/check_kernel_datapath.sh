@@ -54,8 +54,8 @@ mkdir -p initramfs/{bin,host} out
 cp "$(find unpacked -type f -name busybox -path '*bin*')" initramfs/bin/
 # The guest loads these itself, because the shared root has no modules for its kernel.
 modprobe --dirname unpacked --set-version "$version" --show-depends --all \
-    virtio_pci 9pnet_virtio 9p veth tun openvswitch sch_netem sch_htb crc32c_generic ifb act_mirred cls_u32 sch_ingress \
-    overlay nf_tables nft_ct nft_nat nft_chain_nat nft_masq nft_limit nft_log nf_log_syslog nft_reject_inet \
+    virtio_pci 9pnet_virtio 9p veth tun openvswitch sch_netem sch_prio sch_tbf crc32c_generic ifb act_mirred cls_u32 \
+    sch_ingress overlay nf_tables nft_ct nft_nat nft_chain_nat nft_masq nft_limit nft_log nf_log_syslog nft_reject_inet \
     nft_tproxy nft_socket nft_fwd_netdev nfnetlink_log nf_conntrack_netlink |
     awk '$1 == "insmod" && !seen[$2]++ {print $2}' >modules
 while read -r module; do

@@ -57,7 +57,7 @@ def _examine_as_root() -> Iterator[Finding]:
             "Most distributions' own kernels have them; a container uses its host's modules.",
         )
     else:
-        yield Finding("ok", "datapath: kernel, because it has the openvswitch module, netem and htb")
+        yield Finding("ok", "datapath: kernel, because it has the openvswitch module, netem, prio and tbf")
     if not _may_use_real_time():
         yield Finding(
             "note",

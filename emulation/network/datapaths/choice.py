@@ -30,9 +30,9 @@ def missing_kernel_features() -> list[str]:
     with closing(NetworkNamespace.create()) as scratch:
         if "ovs_datapath" not in scratch.run(["genl", "ctrl", "list"]):
             missing.append("openvswitch module")
-        for qdisc in "netem", "htb":
+        for qdisc, *settings in ["netem"], ["prio"], ["tbf", "rate", "1mbit", "burst", "2k", "limit", "2k"]:
             try:
-                scratch.run(["tc", "qdisc", "replace", "dev", "lo", "root", qdisc])
+                scratch.run(["tc", "qdisc", "replace", "dev", "lo", "root", qdisc, *settings])
             except ClusprError:
                 missing.append(qdisc)
     return missing

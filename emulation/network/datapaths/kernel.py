@@ -1,4 +1,4 @@
-"""Stock Mininet: `OVSSwitch` on the kernel's datapath, and a veth pair with HTB and netem for each link."""
+"""Stock Mininet: `OVSSwitch` on the kernel's datapath, and a veth pair with netem and a token bucket for each link."""
 
 import json
 import math
@@ -19,12 +19,13 @@ from cluspr.wiring import PROBE_ETHERTYPE
 from emulation.network.datapaths.base import Datapath, Direction
 from emulation.network.hosts import INTERFACE
 from emulation.network.links.interface import ShapedInterface
-from emulation.network.links.shape import FULL_FRAME_BYTES
+from emulation.network.links.shape import FULL_FRAME_BYTES, LinkShape
 from emulation.system.namespaces import run
 
 _ETH_P_ALL = 3
-_SMALL_FRAME_BYTES = 200
-_PROBES_MBPS = 1000
+_MOST_FRAMES_IN_FLIGHT = 1 << 17
+_LEAST_BITS_PER_S, _MOST_BYTES = 128, 2**31  # that tc can state
+_DELAY, _QUEUE = "10:", "11:"  # the handles of a link's qdiscs
 _EVERY_FRAME = "u32 match u32 0 0"
 
 
@@ -37,9 +38,14 @@ class _VethLink(MininetLink):
         other.namespace.run(["ip", "link", "set", peer, "up"])
 
 
-def _htb_class(capacity_mbps: float) -> str:
-    # The quantum only matters among several classes. Left to derive it from the rate, HTB warns that it is big.
-    return f"htb rate {max(8, round(capacity_mbps * 1e6))}bit burst 15k cburst 15k quantum 1514"
+def _token_bucket(shape: LinkShape) -> str:
+    """The link's capacity and queue. A burst passes without waiting, so it only makes up for a late timer."""
+    bytes_per_ms = shape.capacity_mbps * 125
+    burst, queue = (
+        min(math.ceil(size_bytes), _MOST_BYTES)
+        for size_bytes in (max(2 * FULL_FRAME_BYTES, bytes_per_ms), bytes_per_ms * shape.queue_ms)
+    )
+    return f"tbf rate {max(_LEAST_BITS_PER_S, round(shape.capacity_mbps * 1e6))}bit burst {burst} limit {queue}"
 
 
 class KernelDatapath(Datapath):
@@ -64,7 +70,7 @@ class KernelDatapath(Datapath):
         self._dropping: set[Link] = set()
         self._causes: dict[Direction, str] = {}  # what each shaped direction's drops count as
         self._drops: Counter[str] = Counter()
-        self._counted: Counter[str] = Counter()  # by interface
+        self._counted: Counter[tuple[str, str]] = Counter()  # by interface and handle
         self._counting = threading.Lock()
         for link in self.scenario.links:
             ports = self.wiring.port[link.a][link.b], self.wiring.port[link.b][link.a]
@@ -87,7 +93,6 @@ class KernelDatapath(Datapath):
             raise ClusprError(
                 "a link with shared capacity needs the kernel's ifb module, or --datapath userspace"
             ) from None
-        run(["tc", "qdisc", "replace", "dev", name, "root", "handle", "5:", "htb", "default", "1"])
         return name
 
     def _shape(self, directions: Iterable[Direction]) -> None:
@@ -104,32 +109,25 @@ class KernelDatapath(Datapath):
             self._causes |= causes
 
     def _commands(self, direction: Direction) -> Iterator[str]:
-        """Class 5:1 is the link. Probes take 5:2, so that a full or lossy link is not taken for a dead one."""
+        """Band 5:2 is the link. Probes take 5:1, so that a full or lossy link is not taken for a dead one."""
         shape, device = self._emulated_shape(direction), f"dev {self._interface(*direction)}"
         meeting = self._meeting_points.get(self.links[direction])
         if direction not in self._causes:
-            yield f"qdisc replace {device} root handle 5: htb default 1"
-            yield f"class replace {device} parent 5: classid 5:2 {_htb_class(_PROBES_MBPS)}"
-            yield f"filter add {device} parent 5: prio 1 protocol {PROBE_ETHERTYPE:#x} {_EVERY_FRAME} flowid 5:2"
+            yield f"qdisc replace {device} root handle 5: prio bands 2 priomap{' 1' * 16}"
+            yield f"filter add {device} parent 5: prio 1 protocol {PROBE_ETHERTYPE:#x} {_EVERY_FRAME} flowid 5:1"
             if meeting:
                 yield f"filter add {device} parent 5: prio 2 {_EVERY_FRAME} action mirred egress redirect dev {meeting}"
-        bytes_per_ms = shape.capacity_mbps * 125
-        if meeting:
-            queue_bytes = min(math.ceil(bytes_per_ms * shape.queue_ms), 2**31)
-            yield f"class replace dev {meeting} parent 5: classid 5:1 {_htb_class(shape.capacity_mbps)}"
-            yield f"qdisc replace dev {meeting} parent 5:1 handle 10: bfifo limit {queue_bytes}"
-        # netem's limit counts the frames in flight, which may be small ones, as well as those that wait.
-        in_flight = bytes_per_ms * (shape.delay_ms + shape.jitter_ms) / _SMALL_FRAME_BYTES
-        limit = min(math.ceil(in_flight + bytes_per_ms * shape.queue_ms / FULL_FRAME_BYTES), 2**31)
         loss_percent = 100 if self.links[direction] in self._dropping else shape.loss_percent
         delay = f"delay {shape.delay_ms * 1000:.0f}us"
-        yield f"class replace {device} parent 5: classid 5:1 {_htb_class(shape.capacity_mbps)}"
+        yield f"qdisc replace {device} parent 5:1 handle 20: netem {delay} loss {100 if loss_percent == 100 else 0}%"
         yield (
             # Given any rate, netem keeps frames in order.
-            f"qdisc replace {device} parent 5:1 handle 10: netem limit {limit} rate 1tbit "
+            f"qdisc replace {device} parent 5:2 handle {_DELAY} netem limit {_MOST_FRAMES_IN_FLIGHT} rate 1tbit "
             f"{delay} {shape.jitter_ms * 1000:.0f}us loss {loss_percent:f}%"
         )
-        yield f"qdisc replace {device} parent 5:2 handle 20: netem {delay} loss {100 if loss_percent == 100 else 0}%"
+        # netem's own limit is no queue: it counts frames of any size, and those in flight as well as those that wait.
+        place = f"dev {meeting} root" if meeting else f"{device} parent {_DELAY}1"
+        yield f"qdisc replace {place} handle {_QUEUE} {_token_bucket(shape)}"
 
     def _cause_of_drops(self, direction: Direction) -> str:
         if self.links[direction] in self._dropping:
@@ -138,12 +136,13 @@ class KernelDatapath(Datapath):
 
     def _count_drops(self) -> None:
         """netem has one counter for all causes, so it is read whenever the likely cause is about to change."""
-        causes = {self._interface(*direction): cause for direction, cause in self._causes.items()}
-        for qdisc in json.loads(self.namespace.run(["tc", "-json", "-statistics", "qdisc", "show"])):
-            if qdisc["handle"] == "10:":
-                device = qdisc["dev"]
-                self._drops[causes.get(device, "link_queue")] += qdisc["drops"] - self._counted[device]
-                self._counted[device] = qdisc["drops"]
+        qdiscs = json.loads(self.namespace.run(["tc", "-json", "-statistics", "qdisc", "show"]))
+        counted = Counter({(qdisc["dev"], qdisc["handle"]): qdisc["drops"] for qdisc in qdiscs})
+        new, self._counted = counted - self._counted, counted
+        self._drops["link_queue"] += sum(count for (_, handle), count in new.items() if handle == _QUEUE)
+        for direction, cause in self._causes.items():
+            device = self._interface(*direction)
+            self._drops[cause] += new[device, _DELAY] - new[device, _QUEUE]  # netem counts its queue's drops too
 
     def _set_dropping(self, links: set[Link]) -> None:
         changed, self._dropping = self._dropping ^ links, links
