@@ -23,6 +23,7 @@ from emulation.debug.prompt import Prompt
 from emulation.emulator import Emulator, Settings, running_emulator
 from emulation.handles import Controller, Host, LiveFlow, LiveInstance, LiveLink, Switch, instances_of, node_of
 from emulation.measure.all_at_once import deploy, measure
+from emulation.measure.changed_links import with_links_as_set
 from emulation.measure.results import Results
 from emulation.nfs.programs import find_nf_configs, require_nfs
 from emulation.system.prerequisites import require_root
@@ -229,12 +230,14 @@ class Testbed:
         flows = [self._as_added(view) for view in emulator.client.flows()["flows"]]
         if not flows:
             raise InputError("there is no flow to measure. Call add_flow or add_flows first.")
-        plan = self.plan()
+        scenario, plan = with_links_as_set(
+            replace(self.scenario, flows=tuple(flows)), self.plan(), emulator.datapath.shapes
+        )
         with emulator.home.entered():
             measurements = measure(
                 emulator, flows, duration_s, self._progress, sender=sender, events=self.scenario.events, seed=seed
             )
-        self._measured = replace(self.scenario, flows=tuple(flows)), plan, measurements
+        self._measured = scenario, plan, measurements
         return measurements
 
     def save(self, directory: StrPath) -> Path:

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from cluspr.errors import ClusprError, InputError
 from cluspr.formats import plan_from_json
@@ -10,6 +11,7 @@ from cluspr.measurements import Measurements
 from cluspr.model import Flow, Plan
 from cluspr.traffic import Event
 from emulation.emulator import Emulator
+from emulation.measure.changed_links import link_notes, route_delay_ms
 from emulation.measure.traffic import Booking, Traffic, chosen_sender, reserve_sample
 
 _TICK_S = 0.1
@@ -42,6 +44,9 @@ def measure(
     if not 0 < duration_s < math.inf:
         raise InputError(f"the duration must be a number of seconds above zero, not {duration_s!r}")
     decisions = {flow["id"]: flow for flow in emulator.client.flows()["flows"] if flow["state"] == "active"}
+    scenario, shapes = emulator.scenario, dict(emulator.datapath.shapes)
+    for decision in decisions.values():
+        decision["delay_ms"] = route_delay_ms(scenario, shapes, decision["path"], decision["chain"])
     active = [flow for flow in flows if flow.id in decisions]
     sender = chosen_sender(sender, len(active), replay=False)
     announce(f"Starting the senders of {len(active)} flows")
@@ -64,7 +69,7 @@ def measure(
     emulator.client.report_measurements(
         {"id": flow.id, "measured_delay_ms": flow.measured_delay_ms} for flow in measurements.flows
     )
-    return measurements
+    return replace(measurements, notes=(*measurements.notes, *link_notes(scenario, shapes)))
 
 
 def _wait(traffic: Traffic, until: float) -> None:

@@ -3,10 +3,12 @@
 import os
 import signal
 import socket
+import statistics
 import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import psutil
 import pytest
@@ -49,18 +51,15 @@ def least_round_trip_ms(net):
     return min(net.host("a").ping("z", 15, 0.01))
 
 
-def received_mbps(net, *pairs, offered_mbps=6, duration_s=0.8):
-    """Sends UDP between each pair of nodes at once. The rate of all that arrives, from the first frame to the last."""
+def flood(net, *pairs, frame_bytes=1250, offered_mbps=6, duration_s=0.8):
+    """Sends UDP between each pair of nodes at once. Returns when each frame that arrived was sent, and when it came."""
     sockets = {node: net.host(node).socket(socket.SOCK_DGRAM) for pair in pairs for node in pair}
-    arrivals = []
+    times_s = []
 
     def receive(receiver):
-        while True:
-            try:
-                receiver.recv(2000)
-            except TimeoutError:
-                return
-            arrivals.append(time.monotonic())
+        with suppress(TimeoutError):
+            while datagram := receiver.recv(2000):
+                times_s.append((float(datagram), time.monotonic()))
 
     with ThreadPoolExecutor() as pool:
         for each in sockets.values():
@@ -68,13 +67,20 @@ def received_mbps(net, *pairs, offered_mbps=6, duration_s=0.8):
             each.settimeout(0.7)
         for _, destination in pairs:
             pool.submit(receive, sockets[destination])
-        began, interval_s = time.monotonic(), 1250 * 8 / offered_mbps / 1e6
+        began, interval_s = time.monotonic(), frame_bytes * 8 / offered_mbps / 1e6
         for number in range(int(duration_s / interval_s)):
             time.sleep(max(0, began + number * interval_s - time.monotonic()))
             for source, destination in pairs:
-                sockets[source].sendto(bytes(1250 - 42), (net.host(destination).ip, 7000))
+                payload = str(time.monotonic()).encode().ljust(frame_bytes - 42)
+                sockets[source].sendto(payload, (net.host(destination).ip, 7000))
     for each in sockets.values():
         each.close()
+    return times_s
+
+
+def received_mbps(net, *pairs):
+    """The rate of all that arrives, from the first frame to the last."""
+    arrivals = [came_s for _, came_s in flood(net, *pairs)]
     return len(arrivals) * 1250 * 8 / (max(arrivals) - min(arrivals)) / 1e6
 
 
@@ -115,12 +121,29 @@ def test_capacity_changes_and_may_be_shared_by_the_two_directions(net, link):
     flow.remove()
 
 
-def test_measuring_saves_the_commands_files(net, tmp_path):
+@pytest.mark.parametrize("frame_bytes", [300, 1500])
+def test_a_full_queue_is_as_long_whatever_the_links_delay_and_the_frames_size(net, link, frame_bytes):
+    link.set(delay_ms=100, capacity_mbps=2)
+    queue_ms = 64 * 1514 * 8 / 2000
+    flow = net.add_flow("m", "z")
+    times_s = flood(net, ("m", "z"), frame_bytes=frame_bytes, offered_mbps=4)
+    flow.remove()
+    waits_ms = [(came_s - sent_s) * 1000 - 100 for sent_s, came_s in times_s[-len(times_s) // 5 :]]
+    assert 0.9 * queue_ms < statistics.median(waits_ms) < 1.1 * queue_ms
+
+
+def test_measuring_saves_the_commands_files_with_the_links_as_they_are_set(net, link, tmp_path):
+    link.set(delay_ms=23, capacity_mbps=50)
     measurements = net.measure(0.5)
     assert "main" in net.save(tmp_path).read_text()
     scenario, _, saved = checked_results(tmp_path)
     assert [flow.id for flow in scenario.flows] == ["main"]
+    assert scenario.links[1] == Link("m", "z", 23, 50) and measurements.flows[0].planned_delay_ms == 25
     assert saved["flows"][0]["sent"] == measurements.flows[0].sent > 0
+    link.set(delay_ms=9, both_ways=False)
+    measurements = net.measure(0.1)
+    assert measurements.flows[0].planned_delay_ms == 11 <= measurements.flows[0].measured_delay_ms
+    assert "The link from m to z was set to 9 ms, 50 Mbit/s, 0% loss and 0 ms of jitter." in measurements.notes
 
 
 def test_mistakes_are_named_and_leave_nothing(net, link):

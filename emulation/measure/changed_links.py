@@ -1,0 +1,48 @@
+"""Makes results follow links that a script has changed. The controller takes seconds to notice, and only estimates."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import pairwise
+
+from cluspr.model import Link, Plan, Scenario
+from emulation.network.links.shape import LinkShape
+
+Shapes = Mapping[tuple[str, str], LinkShape]
+
+
+def route_delay_ms(scenario: Scenario, shapes: Shapes, path: Sequence[str], chain: Sequence[str]) -> float:
+    in_nfs_ms = {kind.name: kind.delay_ms for kind in scenario.nf_types}
+    return round(sum(shapes[hop].delay_ms for hop in pairwise(path)) + sum(in_nfs_ms[name] for name in chain), 9)
+
+
+def with_links_as_set(scenario: Scenario, plan: Plan, shapes: Shapes) -> tuple[Scenario, Plan]:
+    scenario = replace(scenario, links=tuple(_as_set(link, shapes) for link in scenario.links))
+    stated = {ends: LinkShape(link.delay_ms) for link in scenario.links for ends in _directions(link)}
+    types = {instance.id: instance.type for instance in plan.instances}
+    routes = (
+        replace(route, delay_ms=route_delay_ms(scenario, stated, route.path, [types[name] for name in route.instances]))
+        for route in plan.flows
+    )
+    return scenario, replace(plan, flows=tuple(routes))
+
+
+def link_notes(scenario: Scenario, shapes: Shapes) -> Iterator[str]:
+    """For what a scenario cannot state: loss, jitter, and directions that differ."""
+    for link in scenario.links:
+        stated = _as_set(link, shapes)
+        for here, there in _directions(link):
+            if (shape := shapes[here, there]) != LinkShape(stated.delay_ms, stated.capacity_mbps):
+                yield (
+                    f"The link from {here} to {there} was set to {shape.delay_ms:g} ms, {shape.capacity_mbps:g} "
+                    f"Mbit/s, {shape.loss_percent:g}% loss and {shape.jitter_ms:g} ms of jitter."
+                )
+
+
+def _directions(link: Link) -> tuple[tuple[str, str], ...]:
+    return (link.a, link.b), (link.b, link.a)
+
+
+def _as_set(link: Link, shapes: Shapes) -> Link:
+    there, back = (shapes[ends] for ends in _directions(link))
+    delay_ms, capacity_mbps = (there.delay_ms + back.delay_ms) / 2, max(there.capacity_mbps, back.capacity_mbps)
+    return replace(link, delay_ms=delay_ms, capacity_mbps=capacity_mbps)
