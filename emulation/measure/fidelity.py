@@ -65,9 +65,9 @@ def witnesses(instances: Sequence[RunningInstance]) -> dict[int, tuple[str, ...]
     }
 
 
-def attribute(lost: int, drops: Counter[str], lost_after_kill: int = 0) -> dict[str, int]:
+def attribute(lost: int, drops: Counter[str]) -> dict[str, int]:
     """Share out the packets that receivers missed among the parts that counted drops."""
-    losses, drops = {}, drops + Counter(killed=lost_after_kill)
+    losses = {}
     for cause in _CAUSES_IN_ORDER:
         losses[cause] = min(lost, drops[cause])
         lost -= losses[cause]

@@ -90,6 +90,12 @@ def test_a_lossy_link_is_not_taken_for_dead_and_each_loss_has_its_cause(testbed)
     assert cut.losses["link_down"] + cut.losses["no_rule"] == cut.flows[0].lost > 10, cut.losses
 
 
+def test_each_loss_at_a_cut_that_takes_the_ports_down_has_its_cause(testbed):
+    flows = deployed(testbed, {"watched": ("", 1, None)})
+    cut = measure(testbed, flows, 0.6, events=[Event(0.2, "cut-link", ("far", "east"))])
+    assert cut.losses["link_down"] + cut.losses["no_rule"] == cut.flows[0].lost > 10, cut.losses
+
+
 def test_another_programs_socket_gets_room_beyond_the_machines_limit():
     with socket.socket(type=socket.SOCK_DGRAM) as theirs, Popen(["cat"], stdin=PIPE, pass_fds=[theirs.fileno()]) as cat:
         force_buffers_of(cat.pid)

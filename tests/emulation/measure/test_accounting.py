@@ -50,7 +50,7 @@ def test_each_loss_gets_one_cause():
     assert set(losses) == set(LOSS_CAUSES)
     assert +Counter(losses) == {"nf_verdict": 4, "link_queue": 3, "unexplained": 3}
     assert sum(attribute(2, Counter(nf_queue=1, link_down=50)).values()) == 2
-    assert +Counter(attribute(10, Counter(no_rule=1), lost_after_kill=6)) == {
+    assert +Counter(attribute(10, Counter(no_rule=1, killed=6))) == {
         "no_rule": 1,
         "killed": 6,
         "unexplained": 3,
