@@ -1,5 +1,6 @@
 """Learn where to place NFs, with NumPy alone, and use the result wherever an online algorithm goes.
 
+pip install gymnasium
 python examples/learn_placement.py                  # trains, and writes policy.json
 cluspr compare examples/online.yaml --algorithm icluspr --algorithm examples/learn_placement.py:Learned
 """
