@@ -15,8 +15,6 @@ from cluspr.errors import ClusprError
 from cluspr.formats import to_json
 from cluspr.model import Flow, Plan, Scenario
 from emulation.controller_process import ControllerProcess
-from emulation.measure.iperf import Stream
-from emulation.measure.streams import Endpoint
 from emulation.network.datapaths.base import Datapath
 from emulation.network.datapaths.choice import choose_datapath
 from emulation.network.openflow_relay import OpenFlowRelay
@@ -104,12 +102,6 @@ class Emulator:
             self.check_alive()
             if time.monotonic() > deadline:
                 raise ClusprError(f"{len(pending)} flows, such as {pending[0]}, are pending after {_PATIENCE_S} s")
-
-    def stream(self, flow: Flow) -> Stream:
-        match, hosts = self.matches.of(flow), self.datapath.hosts
-        source = Endpoint(hosts[flow.src].namespace, match["src_ip"], match["src_port"])
-        destination = Endpoint(hosts[flow.dst].namespace, match["dst_ip"], match["dst_port"])
-        return Stream(source, destination, flow.rate_mbps * self.datapath.rate_factor, self.directory)
 
 
 @contextmanager

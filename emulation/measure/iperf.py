@@ -9,8 +9,8 @@ import struct
 import subprocess
 import time
 from array import array
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,9 +20,6 @@ from emulation.measure.streams import HEADER_BYTES, Endpoint, Observation, Packe
 from emulation.network.hosts import STAY_LOCAL_MARK
 from emulation.system.containment import end_processes, last_lines
 from emulation.system.namespaces import NetworkNamespace
-from emulation.system.scheduling import processors_awake
-
-__all__ = ["Endpoint", "Iperf", "Result", "Stream", "read_result", "sending"]
 
 _PATIENCE_S = 30
 _REPORTER_SLEEP_S, _REPORTER_BACKLOG = 0.5, 500  # a tenth of the datagrams that iperf can buffer
@@ -214,7 +211,7 @@ class Iperf:
         for spec in streams:
             ends = spec.source, spec.destination
             self._listening[spec.number] = Stream(*ends, spec.rate_mbps, self._directory, spec.size_bytes)
-        return _listen([self._listening[spec.number] for spec in streams])
+        return listen([self._listening[spec.number] for spec in streams])
 
     def start(self, streams: Sequence[StreamSpec], at: float) -> None:
         started = [self._listening.pop(spec.number) for spec in streams]
@@ -235,31 +232,7 @@ class Iperf:
             stream.close()
 
 
-@contextmanager
-def sending(streams: Sequence[Stream], duration_s: float) -> Iterator[list[Result]]:
-    """Enter once every stream is sending; all go on for `duration_s`. The results are filled in on leaving."""
-    results: list[Result] = []
-    try:
-        at, phases = _listen(streams) + time.time(), random.Random(0)
-        for stream in streams:
-            offset_s = phases.uniform(0, 0.1)
-            stream.send(at + offset_s, duration_s + 0.1 - offset_s)
-        with processors_awake():
-            time.sleep(max(0.0, at + 0.1 - time.time()))
-            for stream in streams:
-                stream.calm()
-            yield results
-            measured: dict[Stream, Packets] = {}
-            while len(measured) < len(streams):
-                time.sleep(0.05)
-                measured |= {each: packets for each in streams if each not in measured and (packets := each.advance())}
-        results += [result for stream in streams if (result := measured[stream].by_iperf)]
-    finally:
-        for stream in streams:
-            stream.close()
-
-
-def _listen(streams: Sequence[Stream]) -> float:
+def listen(streams: Sequence[Stream]) -> float:
     """Returns how long the senders may take to start, which is up to thrice as long as the receivers did."""
     began = time.monotonic()
     for stream in streams:

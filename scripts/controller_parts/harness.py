@@ -9,7 +9,7 @@ import cluspr
 from cluspr.errors import ClusprError
 from cluspr.model import Flow
 from emulation.emulator import Emulator
-from emulation.measure.iperf import sending
+from tests.live.background import sending, stream_of
 
 WATCHED_FLOWS = 30  # the workload of the testbed's default run
 
@@ -52,7 +52,7 @@ class Benchmark:
     @contextmanager
     def traffic(self, duration_s: float) -> Iterator[Losses]:
         """The watched flows send throughout the block."""
-        streams = {flow.id: self.testbed.stream(flow) for flow in self.watched}
+        streams = {flow.id: stream_of(self.testbed, flow) for flow in self.watched}
         losses = Losses(interval_s={name: stream.interval_s for name, stream in streams.items()})
         with sending(list(streams.values()), duration_s) as results:
             ends = time.monotonic() + duration_s

@@ -11,9 +11,9 @@ from itertools import pairwise
 
 from cluspr.model import Flow, Link
 from cluspr.network import Network
-from emulation.measure.iperf import sending
 from scripts.controller_parts.harness import Benchmark
 from tests.live import moving
+from tests.live.background import sending, stream_of
 from tests.live.observing import flows_by_id, until
 
 MOVES = 100
@@ -66,7 +66,7 @@ def slower(bench: Benchmark) -> None:
             until(partial(_are_met, bench, victims))
             waits_s.append(time.monotonic() - began)
         lost += losses.outside()
-        with sending([bench.testbed.stream(flow) for flow in victims], 1) as results:
+        with sending([stream_of(bench.testbed, flow) for flow in victims], 1) as results:
             pass
         over_ms.append(max((r.delay_ms or math.inf) - f.max_delay_ms for f, r in zip(victims, results, strict=True)))
         bench.testbed.datapath.set_link(link.a, link.b, delay_ms=link.delay_ms)

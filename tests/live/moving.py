@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from subprocess import PIPE
 
 from cluspr.model import Flow
-from emulation.measure.iperf import sending
+from tests.live.background import sending, stream_of
 from tests.live.observing import flows_by_id
 
 CHAIN = "firewall", "nat", "ids", "proxy"
@@ -117,7 +117,7 @@ def move_all(testbed):
 def watched_traffic(testbed, udp, duration_s):
     """iperf sends for `duration_s`, and the rest until both that and the block end. Then the findings are filled in."""
     found, server_ip, before = Findings(), testbed.datapath.wiring.host_ip("z"), _counts(testbed, udp)
-    streams = [testbed.stream(flow) for flow in udp]
+    streams = [stream_of(testbed, flow) for flow in udp]
     with ExitStack() as stack:
 
         def start(node, *command):

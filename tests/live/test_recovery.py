@@ -8,10 +8,10 @@ import pytest
 
 from cluspr.model import Flow
 from emulation.emulator import Settings, running_emulator
-from emulation.measure.iperf import sending
 from emulation.network.hosts import INTERFACE
 from tests.controller.networks import planned, square
 from tests.live import moving
+from tests.live.background import sending, stream_of
 from tests.live.observing import flows_by_id, process_ids, rule_ages_s, until
 
 pytestmark = pytest.mark.live
@@ -56,7 +56,7 @@ def await_flows(testbed, **paths):
 def traffic(testbed, duration_s):
     """Both flows send. Afterwards the dictionary holds each one's result."""
     by_id = {}
-    with sending([testbed.stream(flow) for flow in FLOWS.values()], duration_s) as results:
+    with sending([stream_of(testbed, flow) for flow in FLOWS.values()], duration_s) as results:
         time.sleep(0.2)
         yield by_id
     by_id.update(zip(FLOWS, results, strict=True))
@@ -214,7 +214,7 @@ def test_a_flow_that_a_slower_link_makes_late_moves_by_itself(testbed):
     try:
         until(lambda: testbed.client.flow("late")["path"] == list("awsez"))
         assert events(testbed, "link_delay_changed") and testbed.client.flow("late")["met"]
-        with sending([testbed.stream(late)], 0.3) as results:
+        with sending([stream_of(testbed, late)], 0.3) as results:
             pass
         assert results[0].sent > 0 == results[0].lost
     finally:

@@ -18,7 +18,7 @@ from emulation.debug.capture import write_pcap
 from emulation.debug.trace import trace
 from emulation.measure.all_at_once import deploy, measure
 from emulation.measure.fidelity import Meter
-from emulation.measure.iperf import sending
+from tests.live.background import sending, stream_of
 from tests.live.observer import Observer
 from tests.live.soak import Soak, await_rules_and_processes, ping_through, usage
 from tests.live.support import eventually, hand_plan, records
@@ -79,7 +79,7 @@ def test_captures_show_a_link_crossed_three_times_and_one_instance_of_two(testbe
     ):
         pool.submit(write_pcap, link, files[0], 4, None, None)
         pool.submit(write_pcap, host, files[1], 4, None, testbed.instances.find("nat@far").number)
-        with sending([testbed.stream(flows[0])], 0.3) as results:
+        with sending([stream_of(testbed, flows[0])], 0.3) as results:
             pass
     on_link, at_nat = (
         [
@@ -97,7 +97,7 @@ def test_captures_show_a_link_crossed_three_times_and_one_instance_of_two(testbe
 def test_traffic_of_no_admitted_flow_is_dropped_and_counted(testbed):
     deploy_by_hand(testbed, {"straight": ROUTES["straight"]})
     meter = Meter(testbed)
-    with sending([testbed.stream(Flow("stranger", "west", "east", (), 0.3))], 0.3) as results:
+    with sending([stream_of(testbed, Flow("stranger", "west", "east", (), 0.3))], 0.3) as results:
         pass
     assert (results[0].delay_ms, results[0].lost) == (None, results[0].sent)
     assert meter.losses(results[0].lost)["no_rule"] == results[0].sent
@@ -119,7 +119,7 @@ def test_a_flow_cut_off_for_good_has_its_tail_counted_as_lost_and_keeps_its_dela
     names = "same-nat", "to-itself"
     flows, plan = deploy_by_hand(testbed, {name: ROUTES[name] for name in names})
     try:
-        with sending([testbed.stream(flow) for flow in flows], 2) as results:
+        with sending([stream_of(testbed, flow) for flow in flows], 2) as results:
             eventually(lambda: all(records(testbed, name).get(0, {"forward": 0})["forward"] > 10 for name in names))
             testbed.datapath.cut_link("west", "hub", silent=True)
     finally:
