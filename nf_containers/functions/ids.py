@@ -40,6 +40,13 @@ class Signature:
     def applies_to(self, protocol: int, server_port: int) -> bool:
         return self.protocol in ("any", PROTOCOL_NAMES.get(protocol)) and server_port in self.server_ports
 
+    def count_in(self, text: bytes, start: int, end: int) -> int:
+        """Overlapping matches count too, or the sum over a stream would depend on where it is cut."""
+        matches = 0
+        while start := text.find(self.content, start, end) + 1:
+            matches += 1
+        return matches
+
 
 class Stream:
     """One direction of a TCP connection."""
@@ -104,7 +111,8 @@ class Ids(NetworkFunction):
             if signature.ignores_case:
                 searched = lowered = lowered or text.lower()
             reach = len(signature.content) - 1
-            if searched.find(signature.content, max(len(before) - reach, 0), len(before) + len(new) + reach) >= 0:
+            if matches := signature.count_in(searched, max(len(before) - reach, 0), len(before) + len(new) + reach):
                 self.counters["alerts"] += 1
                 self.counters[f"alerts.{signature.name}"] += 1
-                self.log("alert", packet, signature=signature.name)
+                self.counters[f"matches.{signature.name}"] += matches
+                self.log("alert", packet, signature=signature.name, matches=matches)

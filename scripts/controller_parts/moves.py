@@ -131,4 +131,4 @@ def _moving_traffic(bench: Benchmark, udp: Sequence[Flow], duration_s: float) ->
     bench.report(f"short downloads that failed, of {found.short_downloads}", found.failed_downloads, 0)
     bench.report("TCP resets", found.resets, 0)
     bench.report("TCP segments sent again", found.retransmissions)
-    bench.report(f"signatures missed or counted twice, of {found.signatures}", abs(found.signatures - found.alerts), 0)
+    bench.report(f"signatures missed or counted twice, of {found.signatures}", abs(found.signatures - found.matches), 0)

@@ -14,6 +14,7 @@ from tests.live.observing import flows_by_id
 
 CHAIN = "firewall", "nat", "ids", "proxy"
 _WEB_PORT, _SIGNATURE_PORT = 80, 7000
+_IDS_COUNTERS = "matches", "alerts"
 
 # Both programs run until their input is closed, and then print what they sent or found.
 _SERVER = f"""
@@ -89,7 +90,8 @@ class Findings:
     resets: int = 0
     retransmissions: int = 0
     signatures: int = 0
-    alerts: int = 0
+    matches: int = 0
+    alerts: int = 0  # fewer, if a late or merged segment completed several matches
 
 
 def add_flows(testbed, udp_count):
@@ -147,7 +149,7 @@ def watched_traffic(testbed, udp, duration_s):
     reports = "".join(log.read_text() for log in testbed.directory.glob("iperf-*.receiver"))
     found.reordered = sum(map(int, re.findall(r"(\d+) datagrams received out-of-order", reports)))
     found.resets, found.retransmissions = counts["OutRsts"] + counts["EstabResets"], counts["RetransSegs"]
-    found.alerts = counts["alerts"]
+    found.matches, found.alerts = counts["matches"], counts["alerts"]
 
 
 def _counts(testbed, udp):
@@ -159,7 +161,7 @@ def _counts(testbed, udp):
         counts.update(dict(zip(names, map(int, values), strict=True)))
     names = {flows[flow.id]["number"]: flow.id for flow in udp}
     for running in testbed.instances.with_stats():
-        counts["alerts"] += running.nf.stats["counters"].get("alerts.password-file", 0)
+        counts.update({name: running.nf.stats["counters"].get(f"{name}.password-file", 0) for name in _IDS_COUNTERS})
         for record in running.nf.stats["flows"]:
             counts[names.get(record["flow"]), record["position"]] += record["forward"]
     return counts

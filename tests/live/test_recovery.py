@@ -204,7 +204,7 @@ def test_moves_lose_no_packet_connection_or_signature(running):
         assert [moving.move_all(running) for _ in range(2)] == [3, 3]
     assert found.download_is_whole and found.datagrams and found.short_downloads, found
     assert (found.lost, found.unseen, found.resets, found.failed_downloads) == (0, 0, 0, 0), found
-    assert found.alerts == found.signatures > 0, found
+    assert found.matches == found.signatures > 0, found
 
 
 def test_a_flow_that_a_slower_link_makes_late_moves_by_itself(testbed):

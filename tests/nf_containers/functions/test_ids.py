@@ -35,6 +35,23 @@ def test_one_alert_however_the_stream_is_cut_repeated_and_ordered(cuts, other_cu
     assert ids.counters["alerts"] == ids.counters["alerts.evil"] == 1
 
 
+@settings(deadline=None)
+@given(st.lists(st.integers(0, 99)), st.lists(st.integers(0, 99)), st.randoms())
+def test_each_match_counts_once_however_the_stream_is_cut_repeated_and_ordered(cuts, other_cuts, random):
+    data = b"/etc/passwd " * 5 + b"../../../../"
+    segments = [tcp(part, 1000 + offset) for offset, part in pieces(data, cuts) + pieces(data, other_cuts)]
+    random.shuffle(segments)
+    ids = Bench("ids")
+    ids(*segments)
+    assert (ids.counters["matches.password-file"], ids.counters["matches.path-traversal"]) == (5, 3)
+
+
+def test_a_late_segment_that_completes_two_matches_raises_one_alert_for_both():
+    ids = Bench("ids", SIGNATURES)
+    ids(tcp(b"EVIL-", 0), tcp(b"BYTES", 16), tcp(b"BYTES EVIL-", 5))
+    assert ids.logged("alert", "matches") == [2]
+
+
 @pytest.mark.parametrize(
     ("frames", "alerts"),
     [
