@@ -11,7 +11,7 @@ from cluspr.measurements import Measurements
 from cluspr.model import Flow, Plan
 from cluspr.traffic import Event
 from emulation.emulator import Emulator
-from emulation.measure.changed_links import link_notes, route_delay_ms
+from emulation.measure.changed_links import corrected_ms, link_notes
 from emulation.measure.traffic import Booking, Traffic, chosen_sender, reserve_sample
 
 _TICK_S = 0.1
@@ -45,8 +45,8 @@ def measure(
         raise InputError(f"the duration must be a number of seconds above zero, not {duration_s!r}")
     decisions = {flow["id"]: flow for flow in emulator.client.flows()["flows"] if flow["state"] == "active"}
     scenario, shapes = emulator.scenario, dict(emulator.datapath.shapes)
-    for decision in decisions.values():
-        decision["delay_ms"] = route_delay_ms(scenario, shapes, decision["path"], decision["chain"])
+    for view in decisions.values():
+        view["delay_ms"] = corrected_ms(view["delay_ms"], scenario, shapes, view["path"], view["chain"])
     active = [flow for flow in flows if flow.id in decisions]
     sender = chosen_sender(sender, len(active), replay=False)
     announce(f"Starting the senders of {len(active)} flows")

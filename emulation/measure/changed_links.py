@@ -1,5 +1,6 @@
 """Makes results follow links that a script has changed. The controller takes seconds to notice, and only estimates."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -10,19 +11,23 @@ from emulation.network.links.shape import LinkShape
 Shapes = Mapping[tuple[str, str], LinkShape]
 
 
-def route_delay_ms(scenario: Scenario, shapes: Shapes, path: Sequence[str], chain: Sequence[str]) -> float:
+def corrected_ms(
+    planned_ms: float, scenario: Scenario, shapes: Shapes, path: Sequence[str], chain: Sequence[str]
+) -> float:
+    """A planned delay that is right stays as it is, to its last digit."""
     in_nfs_ms = {kind.name: kind.delay_ms for kind in scenario.nf_types}
-    return round(sum(shapes[hop].delay_ms for hop in pairwise(path)) + sum(in_nfs_ms[name] for name in chain), 9)
+    delay_ms = sum(shapes[hop].delay_ms for hop in pairwise(path)) + sum(in_nfs_ms[name] for name in chain)
+    return planned_ms if math.isclose(planned_ms, delay_ms, abs_tol=1e-6) else delay_ms
 
 
 def with_links_as_set(scenario: Scenario, plan: Plan, shapes: Shapes) -> tuple[Scenario, Plan]:
     scenario = replace(scenario, links=tuple(_as_set(link, shapes) for link in scenario.links))
     stated = {ends: LinkShape(link.delay_ms) for link in scenario.links for ends in _directions(link)}
     types = {instance.id: instance.type for instance in plan.instances}
-    routes = (
-        replace(route, delay_ms=route_delay_ms(scenario, stated, route.path, [types[name] for name in route.instances]))
-        for route in plan.flows
-    )
+    routes = []
+    for route in plan.flows:
+        chain = [types[name] for name in route.instances]
+        routes.append(replace(route, delay_ms=corrected_ms(route.delay_ms, scenario, stated, route.path, chain)))
     return scenario, replace(plan, flows=tuple(routes))
 
 
