@@ -33,6 +33,8 @@ arm64) qemu=(qemu-system-aarch64 -machine virt -cpu cortex-a72) qemu_package=qem
 esac
 scripts/setup.sh ${1:+--tests}
 install_packages "$qemu_package" cpio
+# What was compiled for this processor does not suit the guest's, and compiling there takes many minutes.
+(($# == 0)) || NUMBA_CPU_NAME=generic .venv/bin/python -m cluspr.algorithms.plus
 
 checkout=$PWD
 work=$(mktemp -d)
@@ -84,7 +86,7 @@ chmod +x initramfs/init
 
 {
     echo 'export PATH=/usr/sbin:/usr/bin:/sbin:/bin HOME=/tmp PYTHONDONTWRITEBYTECODE=1'
-    echo 'export HYPOTHESIS_STORAGE_DIRECTORY=/tmp LANG=C.UTF-8'
+    echo 'export HYPOTHESIS_STORAGE_DIRECTORY=/tmp LANG=C.UTF-8 NUMBA_CPU_NAME=generic'
     # /tmp must be writable, and the checkout may lie under it.
     printf 'checkout=%q\n' "$checkout"
     echo 'cd "$checkout"; mount -t tmpfs tmpfs /tmp; mkdir -p "$checkout"'
