@@ -33,8 +33,6 @@ arm64) qemu=(qemu-system-aarch64 -machine virt -cpu cortex-a72) qemu_package=qem
 esac
 scripts/setup.sh ${1:+--tests}
 install_packages "$qemu_package" cpio
-# What was compiled for this processor does not suit the guest's, and compiling there takes many minutes.
-(($# == 0)) || NUMBA_CPU_NAME=generic .venv/bin/python -m cluspr.algorithms.plus
 
 checkout=$PWD
 work=$(mktemp -d)
@@ -86,7 +84,7 @@ chmod +x initramfs/init
 
 {
     echo 'export PATH=/usr/sbin:/usr/bin:/sbin:/bin HOME=/tmp PYTHONDONTWRITEBYTECODE=1'
-    echo 'export HYPOTHESIS_STORAGE_DIRECTORY=/tmp LANG=C.UTF-8 NUMBA_CPU_NAME=generic'
+    echo 'export HYPOTHESIS_STORAGE_DIRECTORY=/tmp LANG=C.UTF-8 NUMBA_CPU_NAME=generic NUMBA_CACHE_DIR=/run/out/numba'
     # /tmp must be writable, and the checkout may lie under it.
     printf 'checkout=%q\n' "$checkout"
     echo 'cd "$checkout"; mount -t tmpfs tmpfs /tmp; mkdir -p "$checkout"'
@@ -97,6 +95,12 @@ chmod +x initramfs/init
     (($#)) && printf '.venv/bin/python -m pytest -p no:cacheprovider %s || status=1\n' "${*@Q}"
     echo 'echo $status >/run/out/status; sync; echo o >/proc/sysrq-trigger; sleep 60'
 } >out/guest.sh
+
+if (($#)); then
+    # Compiling in the guest takes many minutes. Numba reads only a cache that it could write, made for that processor.
+    echo "Compiling the plus algorithms for the guest"
+    NUMBA_CPU_NAME=generic NUMBA_CACHE_DIR=$work/out/numba "$checkout/.venv/bin/python" -m cluspr.algorithms.plus
+fi
 
 echo "Booting Linux $version"
 # An older processor is faster to emulate, and at fixed addresses each program is translated only once.
