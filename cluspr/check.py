@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
-from cluspr.model import HANDOVER_S, Flow, Instance, Move, Plan, Route, Scenario
+from cluspr.model import HANDOVER_S, Flow, Instance, Move, Plan, Route, Scenario, directions_of
 from cluspr.validation import validate
 
 # Plans come from files, whose numbers may have been rounded.
@@ -26,7 +26,7 @@ class _Audit:
         self.nodes = {node.id: node for node in scenario.nodes}
         self.kinds = {kind.name: kind for kind in scenario.nf_types}
         self.flows = {flow.id: flow for flow in scenario.flows}
-        self.links = {ends: link for link in scenario.links for ends in ((link.a, link.b), (link.b, link.a))}
+        self.links = {ends: link for link in scenario.links for ends in directions_of(link)}
         self.instances = {instance.id: instance for instance in plan.instances}
         # (time, change) for each resource, which is keyed by its name, its limit and its unit.
         self.changes: defaultdict[tuple[str, float, str], list[tuple[float, float]]] = defaultdict(list)

@@ -38,6 +38,10 @@ class Link:
     shared: bool = field(default=False, metadata=since(2))
 
 
+def directions_of(link: Link) -> tuple[tuple[str, str], tuple[str, str]]:
+    return (link.a, link.b), (link.b, link.a)
+
+
 @dataclass(frozen=True, slots=True)
 class NFType:
     """What one instance needs, and what it can serve. The defaults are the paper's."""

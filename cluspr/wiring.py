@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from ipaddress import IPv4Address
 
 from cluspr.errors import InputError
-from cluspr.model import Link, Node
+from cluspr.model import Link, Node, directions_of
 
 MAX_SWITCHES = 4095
 HOST_PORT = 1
@@ -45,7 +45,7 @@ class Wiring:
         # port[a][b] is the port of switch a that leads to b.
         self.port: dict[str, dict[str, int]] = {node.id: {} for node in nodes}
         for link in links:
-            for here, there in (link.a, link.b), (link.b, link.a):
+            for here, there in directions_of(link):
                 self.port[here][there] = FIRST_LINK_PORT + len(self.port[here])
 
     def host_ip(self, node: str) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
-from cluspr.model import Link, Plan, Scenario
+from cluspr.model import Link, Plan, Scenario, directions_of
 from emulation.network.links.shape import LinkShape
 
 Shapes = Mapping[tuple[str, str], LinkShape]
@@ -22,7 +22,7 @@ def corrected_ms(
 
 def with_links_as_set(scenario: Scenario, plan: Plan, shapes: Shapes) -> tuple[Scenario, Plan]:
     scenario = replace(scenario, links=tuple(_as_set(link, shapes) for link in scenario.links))
-    stated = {ends: LinkShape(link.delay_ms) for link in scenario.links for ends in _directions(link)}
+    stated = {ends: LinkShape(link.delay_ms) for link in scenario.links for ends in directions_of(link)}
     types = {instance.id: instance.type for instance in plan.instances}
     routes = []
     for route in plan.flows:
@@ -35,7 +35,7 @@ def link_notes(scenario: Scenario, shapes: Shapes) -> Iterator[str]:
     """For what a scenario cannot state: loss, jitter, and directions that differ."""
     for link in scenario.links:
         stated = _as_set(link, shapes)
-        for here, there in _directions(link):
+        for here, there in directions_of(link):
             if (shape := shapes[here, there]) != LinkShape(stated.delay_ms, stated.capacity_mbps):
                 yield (
                     f"The link from {here} to {there} was set to {shape.delay_ms:g} ms, {shape.capacity_mbps:g} "
@@ -43,11 +43,7 @@ def link_notes(scenario: Scenario, shapes: Shapes) -> Iterator[str]:
                 )
 
 
-def _directions(link: Link) -> tuple[tuple[str, str], ...]:
-    return (link.a, link.b), (link.b, link.a)
-
-
 def _as_set(link: Link, shapes: Shapes) -> Link:
-    there, back = (shapes[ends] for ends in _directions(link))
+    there, back = (shapes[ends] for ends in directions_of(link))
     delay_ms, capacity_mbps = (there.delay_ms + back.delay_ms) / 2, max(there.capacity_mbps, back.capacity_mbps)
     return replace(link, delay_ms=delay_ms, capacity_mbps=capacity_mbps)
