@@ -14,13 +14,12 @@ from emulation.emulator import Emulator
 
 
 class Schedule:
-    """One second of the scenario takes `pace` seconds. `first_at` and `faults_at` are times of the wall clock."""
+    """One second of the scenario takes `pace` seconds. `first_at` and `kills_at` are times of the wall clock."""
 
     def __init__(self, emulator: Emulator, events: Sequence[Event], pace: float) -> None:
         self.happenings: list[Happening] = []
         self.first_at = math.inf
-        # What these lose is not all counted: a userspace switch keeps no count for a port that has gone.
-        self.faults_at: dict[str, list[float]] = {"killed": [], "link_down": []}
+        self.kills_at: list[float] = []
         self._emulator, self._pace = emulator, pace
         self._waiting = sorted(events, key=lambda event: event.at_s)
         self._failures: list[str] = []
@@ -52,9 +51,7 @@ class Schedule:
             event, now = self._waiting.pop(0), time.time()
             self.first_at = min(self.first_at, now)
             if event.action.startswith("kill"):
-                self.faults_at["killed"].append(now)
-            elif event.action == "cut-link" and not event.silent:
-                self.faults_at["link_down"].append(now)
+                self.kills_at.append(now)
             try:
                 self.happenings.append(Happening(round((now - began) / self._pace, 4), self._carry_out(event)))
             except ClusprError as error:

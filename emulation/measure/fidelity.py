@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from itertools import accumulate
 from pathlib import Path
 from statistics import median
+from typing import Any
 
 from cluspr.measurements import Fidelity, FlowMeasurement, summarise
 from emulation.emulator import Emulator
@@ -26,6 +27,7 @@ _NOTABLE_STOLEN_MS = 100
 
 # A drop counter also counts probes and iperf's closing datagrams, so the surest causes claim losses first.
 _CAUSES_IN_ORDER = ("nf_verdict", "nf_queue", "link_queue", "emulator", "link_loss", "killed", "no_rule", "link_down")
+_CHANGES_OF_LINKS = {"link_down", "link_up", "switch_down", "switch_up"}  # kinds of the controller's events
 
 
 @dataclass(frozen=True, slots=True)
@@ -140,8 +142,7 @@ class Meter:
 
     def failure_notes(self) -> tuple[str, ...]:
         """After a failure, flows may have left the routes that they are measured against."""
-        events = self._emulator.client.events(after=self.last_event)["events"]
-        if not events:
+        if not (events := self._events()):
             return ()
         return (f"The controller handled {len(events)} failures, repairs or moves. First: {events[0]['message']}",)
 
@@ -161,15 +162,28 @@ class Meter:
         return [a - b for a, b in zip(now, self._lateness, strict=True)] if now and self._lateness else None
 
     def drops(self) -> Counter[str]:
-        return self._drops_so_far() - self._drops
+        drops = self._drops_so_far() - self._drops
+        uncounted = drops.pop("uncounted", 0)
+        # Open vSwitch credits cached packets to the rules that it has when it next looks, which a reroute has changed.
+        # In userspace it also keeps no count for a port that has gone.
+        if any(event["kind"] in _CHANGES_OF_LINKS for event in self._events()):
+            drops["link_down"] += uncounted
+        return drops
 
     def losses(self, lost: int) -> dict[str, int]:
         return attribute(lost, self.drops())
 
+    def _events(self) -> list[dict[str, Any]]:
+        return list(self._emulator.client.events(after=self.last_event)["events"])
+
     def _drops_so_far(self) -> Counter[str]:
-        drops = self._emulator.datapath.drops()
-        drops["no_rule"] += self._emulator.datapath.unmatched_packets()
-        drops["emulator"] += self._emulator.datapath.overflowed_receivers()
+        """`uncounted` frames went into the links and switches, never came out, and are in none of their counts."""
+        datapath = self._emulator.datapath
+        drops = datapath.drops()
+        drops["no_rule"] += datapath.unmatched_packets()
+        refused, kept = datapath.undelivered_frames()
+        drops["uncounted"] = kept - drops.total()
+        drops["emulator"] += refused + datapath.overflowed_receivers()
         for running in self._emulator.instances.with_stats():
             drops["emulator"] += running.nf.stats["socket_drops"]
             for record in running.nf.stats["flows"]:

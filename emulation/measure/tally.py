@@ -1,8 +1,7 @@
 """Turns what the senders saw on the wall clock into figures in the scenario's time, by flow and over time."""
 
 import math
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -13,11 +12,10 @@ from emulation.measure.streams import Observation, Packets, Transfer
 
 _STEPS, _SHORTEST_STEP_S = 100, 0.05
 _LATE_SEND_MS = 2
-_AFTER_FAULT_S = 3  # for so long a fault may be the cause of a loss
+_AFTER_KILL_S = 3  # for so long a kill may be the cause of a loss
 _SERIES = ("sent", "arrived", "delay_ms", "planned_ms", "bytes", "responses", "response_ms")
 
 Floats = NDArray[np.float64]
-FaultTimes = Mapping[str, Sequence[float]]  # by the cause that their losses get
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,23 +47,22 @@ class Tally:
     def __init__(self, clock: Clock, began: float, span_s: float) -> None:
         self.flows: list[FlowMeasurement] = []
         self.calm_flows: list[FlowMeasurement] = []
-        self.unsent = self.late_sends = self.tcp_bytes = 0
-        self.lost_after_faults: Counter[str] = Counter()
+        self.unsent = self.late_sends = self.tcp_bytes = self.lost_to_kills = 0
         self._clock, self._began = clock, began
         self._step_s = max(_SHORTEST_STEP_S, span_s / _STEPS)
         self._sums = {name: np.zeros(0) for name in _SERIES}
 
-    def add(self, sent: Sent, first_event_at: float = math.inf, faults_at: FaultTimes | None = None) -> None:
+    def add(self, sent: Sent, first_event_at: float = math.inf, kills_at: Sequence[float] = ()) -> None:
         flow = FlowMeasurement(sent.flow_id, sent.plans[0][1], None, 0, 0, (), sent.kind)
         # Where iperf ran beside the built-in sender, it is the check.
         first, *others = sorted(sent.observations, key=lambda each: isinstance(each, Packets) and bool(each.by_iperf))
         if isinstance(first, Transfer):
             self.flows.append(replace(flow, tcp=self._transfer(first, sent.began + sent.duration_s, sent.duration_s)))
             return
-        flow, calm = self._packets(flow, first, sent.plans, first_event_at, faults_at or {})
+        flow, calm = self._packets(flow, first, sent.plans, first_event_at, kills_at)
         for beside in others:
             assert isinstance(beside, Packets)
-            check, _ = self._packets(flow, beside, sent.plans, first_event_at, faults_at or {})
+            check, _ = self._packets(flow, beside, sent.plans, first_event_at, kills_at)
             totals = flow.sent + check.sent, flow.lost + check.lost
             flow = replace(flow, sent=totals[0], lost=totals[1], iperf_delay_ms=check.measured_delay_ms)
         self.flows.append(flow)
@@ -93,7 +90,7 @@ class Tally:
         packets: Packets,
         plans: Sequence[tuple[float, float]],
         first_event_at: float,
-        faults_at: FaultTimes,
+        kills_at: Sequence[float],
     ) -> tuple[FlowMeasurement, FlowMeasurement | None]:
         """The flow's figures, and if an event befell it, its figures until then."""
         all_sent_at, delays_s = _floats(packets.sent_at), _floats(packets.delays_s)
@@ -110,10 +107,8 @@ class Tally:
         self.unsent += packets.unsent
         self.late_sends += int((self._ms(_floats(packets.lateness_s)) > _LATE_SEND_MS).sum())
         lost_at, under_way_s = all_sent_at[~arrived], delays_s[arrived].max(initial=0)
-        for cause, times in faults_at.items():
-            since_s = lost_at[:, np.newaxis] - np.array(times)
-            near = (since_s > -under_way_s) & (since_s < _AFTER_FAULT_S)
-            self.lost_after_faults[cause] += int(near.any(axis=1).sum())
+        since_s = lost_at[:, np.newaxis] - np.array(kills_at)
+        self.lost_to_kills += int(((since_s > -under_way_s) & (since_s < _AFTER_KILL_S)).any(axis=1).sum())
 
         def over(chosen: NDArray[np.bool_]) -> FlowMeasurement:
             if not chosen.any():

@@ -146,7 +146,7 @@ class Traffic(ExitStack):
                 sent = self._sending[self._owners.pop(number)]
                 sent.observations.append(observation)
                 if len(sent.observations) == 1 + (sent.flow_id in self._sampled):
-                    self._tally.add(self._sending.pop(sent.flow_id), self._schedule.first_at, self._schedule.faults_at)
+                    self._tally.add(self._sending.pop(sent.flow_id), self._schedule.first_at, self._schedule.kills_at)
                     self._sampled.discard(sent.flow_id)
                     finished.append(sent.flow_id)
         return finished
@@ -166,7 +166,7 @@ class Traffic(ExitStack):
         flows.sort(key=lambda flow: places[flow.id])
         lost = sum(flow.lost for flow in flows)
         drops = meter.drops() if lost or tally.tcp_bytes else Counter()
-        losses = attribute(lost, drops + tally.lost_after_faults)
+        losses = attribute(lost, drops + Counter(killed=tally.lost_to_kills))
         conditions = Conditions(
             dilation=self._clock.dilation,
             calm_flows=tally.calm_flows,

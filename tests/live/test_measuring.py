@@ -9,6 +9,7 @@ import pytest
 from cluspr.model import Flow
 from cluspr.traffic import Event
 from emulation.measure.all_at_once import deploy, measure
+from emulation.measure.fidelity import Meter
 from emulation.measure.sockets import BUFFER_BYTES, force_buffers_of
 from tests.emulation.measure.test_captures import ethernet, ip, udp
 from tests.live.support import events, hand_plan
@@ -91,9 +92,24 @@ def test_a_lossy_link_is_not_taken_for_dead_and_each_loss_has_its_cause(testbed)
 
 
 def test_each_loss_at_a_cut_that_takes_the_ports_down_has_its_cause(testbed):
-    flows = deployed(testbed, {"watched": ("", 1, None)})
+    flows = deployed(testbed, {"watched": ("", 5, None)})
     cut = measure(testbed, flows, 0.6, events=[Event(0.2, "cut-link", ("far", "east"))])
     assert cut.losses["link_down"] + cut.losses["no_rule"] == cut.flows[0].lost > 10, cut.losses
+
+
+def test_each_loss_has_its_cause_when_a_silent_cut_is_mended_and_the_route_returns(testbed):
+    flows, link = deployed(testbed, {"watched": ("", 2, None)}), ("far", "east")
+    planned = [Event(0.1, "cut-link", link, silent=True), Event(4, "restore-link", link)]
+    mended = measure(testbed, flows, 6, events=planned)
+    assert (max(mended.timeline.loss_share[:50]), mended.timeline.loss_share[-5]) == (1, 0)
+    assert mended.losses["unexplained"] == 0, mended.losses
+
+
+def test_a_cut_beside_the_path_is_blamed_for_none_of_the_packets_that_pass_it(testbed):
+    flows, meter = deployed(testbed, {"watched": ("nat@hub", 2, None)}), Meter(testbed)
+    (flow,) = measure(testbed, flows, 1, events=[Event(0.1, "cut-link", ("hub", "spur"))]).flows
+    probes_at_most = 10
+    assert meter.failure_notes() and flow.lost == 0 and meter.drops()["link_down"] <= probes_at_most < flow.sent / 10
 
 
 def test_another_programs_socket_gets_room_beyond_the_machines_limit():

@@ -15,7 +15,7 @@ from mininet.net import Mininet
 from mininet.node import OVSSwitch, RemoteController
 
 from cluspr.errors import InputError, unknown
-from cluspr.model import Link, Scenario
+from cluspr.model import Link, Scenario, directions_of
 from cluspr.wiring import HOST_PORT, NF_PORT, Wiring
 from emulation.network.hosts import INTERFACE, TestbedHost, write_hosts_file
 from emulation.network.links.shape import LinkShape
@@ -53,7 +53,7 @@ class Datapath(ABC):
         self.scenario, self.ovs, self.namespace = scenario, ovs, namespace
         self.rate_scale, self.dilation = rate_scale, dilation
         self.rate_factor = rate_scale / dilation  # from the scenario's rates to those on the wall clock
-        self.links = {ends: link for link in scenario.links for ends in ((link.a, link.b), (link.b, link.a))}
+        self.links = {ends: link for link in scenario.links for ends in directions_of(link)}
         self.shapes = {ends: LinkShape(link.delay_ms, link.capacity_mbps) for ends, link in self.links.items()}
         self.wiring = Wiring(scenario.nodes, scenario.links)
         self.hosts_file = ovs.directory / "hosts"
@@ -175,6 +175,16 @@ class Datapath(ABC):
             total += int(counts[names.index("RcvbufErrors")])
         return total
 
+    def undelivered_frames(self) -> tuple[int, int]:
+        """Of the frames that hosts and NFs sent: those the network was too busy to take, and those it took and kept."""
+        refused = kept = 0
+        for _, _, host in self._attachments():
+            for name, *counts in map(str.split, host.statistics("dev")):
+                if name == f"{INTERFACE}:":
+                    received, sent, dropped = (int(counts[column]) for column in (1, 9, 11))
+                    refused, kept = refused + dropped, kept + sent - received
+        return refused, kept
+
     def lateness(self) -> list[int] | None:
         """The links' lateness histogram, if they keep one."""
         return None
@@ -265,11 +275,7 @@ class Datapath(ABC):
                 dark.add(link)
             if link in dark or ends in self._cut_links:
                 dropping.add(link)
-        changes = [
-            (here, there, link not in dark)
-            for link in dark ^ self._dark
-            for here, there in ((link.a, link.b), (link.b, link.a))
-        ]
+        changes = [(here, there, link not in dark) for link in dark ^ self._dark for here, there in directions_of(link)]
         # A real link loses its frames and its carrier together, so neither may go long before the other.
         self._set_dropping(dropping - (dark - self._dark))
         self._set_carrier(changes, vsctl_commands)

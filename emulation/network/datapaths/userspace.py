@@ -17,7 +17,7 @@ from typing import Any, ClassVar
 from mininet.link import Link as MininetLink
 
 from cluspr.errors import ClusprError, InputError
-from cluspr.model import Link
+from cluspr.model import Link, directions_of
 from cluspr.wiring import PROBE_ETHERTYPE
 from emulation.network.datapaths import cache_guard
 from emulation.network.datapaths.base import Datapath, Direction, TestbedSwitch
@@ -95,7 +95,7 @@ class UserspaceDatapath(Datapath):
         report = "pmd-stats-show" if "pmd-stats-show" in self.ovs.appctl("list-commands") else "pmd-perf-show"
         received, unhandled = read_thread_counters(self.ovs.appctl(f"dpif-netdev/{report}"))
         # Frames still on their way were sent before `received` was read, so they are not taken for lost.
-        behind = max(0, counters.to_trunk - received) + unhandled + counters.own_drops + self._tap_drops()
+        behind = max(0, counters.to_trunk - received) + unhandled + counters.own_drops
         return Counter(
             link_queue=counters.queue_drops,
             link_down=counters.down_drops,
@@ -208,7 +208,7 @@ class UserspaceDatapath(Datapath):
 
     def _set_dropping(self, links: set[Link]) -> None:
         for link in self.scenario.links:
-            for here, there in (link.a, link.b), (link.b, link.a):
+            for here, there in directions_of(link):
                 self._loop.set_down(self._ends[here, self.wiring.port[here][there]], link in links)
 
     def _set_carrier(self, changes: list[tuple[str, str, bool]], vsctl_commands: Sequence[str]) -> None:
@@ -237,14 +237,6 @@ class UserspaceDatapath(Datapath):
             while not wait([check], timeout=0.1).done:
                 self.ovs.ofctl("add-flow", _HIDDEN_BRIDGE, "table=2,actions=drop")
             check.result()
-
-    def _tap_drops(self) -> int:
-        """Frames that hosts sent while the loop was too busy to read them."""
-        total = 0
-        for _, _, host in self._attachments():
-            rows = map(str.split, host.statistics("dev"))
-            total += sum(int(row[12]) for row in rows if row[0] == f"{INTERFACE}:")
-        return total
 
 
 def _close_together(taps: list[int]) -> None:

@@ -45,10 +45,10 @@ def test_only_packets_before_the_first_event_are_calm():
         "constant",
         packets([math.nan] + [0.05] * 499 + [math.nan] * 10 + [0.3] * 490),
         first_event_at=1005,
-        faults_at={"killed": [1005], "link_down": [900]},
+        kills_at=[900, 1005],
     )
     assert tally.calm_flows[0].measured_delay_ms == 5 < tally.flows[0].measured_delay_ms
-    assert tally.lost_after_faults == {"killed": 10, "link_down": 0}
+    assert tally.lost_to_kills == 10
 
 
 def test_iperf_gives_its_own_mean_and_beside_the_built_in_sender_it_is_the_check():
