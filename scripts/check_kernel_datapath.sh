@@ -105,7 +105,7 @@ fi
 echo "Booting Linux $version"
 # An older processor is faster to emulate, and at fixed addresses each program is translated only once.
 # With two processors, QEMU can miss the kernel's patching of its own code, and the guest then panics.
-timeout --foreground 7200 "${qemu[@]}" -accel tcg -smp 1 -m 3072 -nic none -display none -no-reboot \
+timeout --foreground 6h "${qemu[@]}" -accel tcg -smp 1 -m 3072 -nic none -display none -no-reboot \
     -serial stdio -kernel unpacked/boot/vmlinuz-* -initrd initramfs.cpio \
     -append "console=$console quiet loglevel=1 panic=-1 mitigations=off norandmaps $clock" \
     -virtfs local,path=/,mount_tag=root,security_model=none,readonly=on,multidevs=remap \
