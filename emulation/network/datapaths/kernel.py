@@ -21,6 +21,7 @@ from emulation.network.hosts import INTERFACE
 from emulation.network.links.interface import ShapedInterface
 from emulation.network.links.shape import FULL_FRAME_BYTES, LinkShape
 from emulation.system.namespaces import run
+from emulation.system.scheduling import favour
 
 _ETH_P_ALL = 3
 _MOST_FRAMES_IN_FLIGHT = 1 << 17
@@ -94,6 +95,13 @@ class KernelDatapath(Datapath):
                 "a link with shared capacity needs the kernel's ifb module, or --datapath userspace"
             ) from None
         return name
+
+    def _start_switches(self) -> None:
+        super()._start_switches()
+        # Every probe and each flow's first packet wait for these. On a busy machine they must outrun the controller
+        # and the main thread, or probes pile up, pass for slow links, and set off reroutes that add to the load.
+        for thread in self.ovs.threads("handler"):
+            favour(thread, niceness=-20)
 
     def _shape(self, directions: Iterable[Direction]) -> None:
         if not (causes := {direction: self._cause_of_drops(direction) for direction in directions}):
