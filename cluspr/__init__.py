@@ -3,18 +3,20 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
+from cluspr import _former_paths
+
 if TYPE_CHECKING:
     from cluspr.allocation import Allocation
-    from cluspr.check import check as check_plan
-    from cluspr.engine import OnlineAlgorithm
     from cluspr.errors import CapacityError, ClusprError, InputError
-    from cluspr.explain import explain as explain_flow
     from cluspr.formats import load_network, load_plan, load_scenario, save
-    from cluspr.metrics import Metrics, Usage, usage
-    from cluspr.metrics import metrics as evaluate
+    from cluspr.judging.check import check as check_plan
+    from cluspr.judging.explain import explain as explain_flow
+    from cluspr.judging.metrics import Metrics, Usage, usage
+    from cluspr.judging.metrics import metrics as evaluate
     from cluspr.model import Flow, Instance, Link, Move, NFType, Node, Plan, Prices, Rejection, Route, Scenario
-    from cluspr.planning import plan
-    from cluspr.simulator import simulate
+    from cluspr.running.engine import OnlineAlgorithm
+    from cluspr.running.planning import plan
+    from cluspr.running.simulator import simulate
     from cluspr.traffic import Event
     from cluspr.workloads import generate
 
@@ -55,18 +57,20 @@ __all__ = [
 _RENAMED = {"check_plan": "check", "evaluate": "metrics", "explain_flow": "explain"}
 _HOMES = {
     "allocation": ("Allocation",),
-    "check": ("check_plan",),
-    "engine": ("OnlineAlgorithm",),
+    "judging.check": ("check_plan",),
+    "running.engine": ("OnlineAlgorithm",),
     "errors": ("CapacityError", "ClusprError", "InputError"),
-    "explain": ("explain_flow",),
+    "judging.explain": ("explain_flow",),
     "formats": ("load_network", "load_plan", "load_scenario", "save"),
-    "metrics": ("Metrics", "Usage", "evaluate", "usage"),
+    "judging.metrics": ("Metrics", "Usage", "evaluate", "usage"),
     "model": ("Flow", "Instance", "Link", "Move", "NFType", "Node", "Plan", "Prices", "Rejection", "Route", "Scenario"),
-    "planning": ("plan",),
-    "simulator": ("simulate",),
+    "running.planning": ("plan",),
+    "running.simulator": ("simulate",),
     "traffic": ("Event",),
     "workloads": ("generate",),
 }
+
+_former_paths.install()
 
 if not TYPE_CHECKING:  # Type checkers would otherwise accept any misspelt name.
 

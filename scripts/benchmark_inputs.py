@@ -117,8 +117,8 @@ def refusals(folder: Path) -> None:
 
 def plan_on(networks: list[str], *, each: bool) -> None:
     """Plan 20 generated flows on each network, and check the plan."""
-    from cluspr.check import check
-    from cluspr.planning import plan
+    from cluspr.judging.check import check
+    from cluspr.running.planning import plan
 
     admitted = 0
     for network in networks:
@@ -139,8 +139,8 @@ def networks(_: Path) -> None:
 
 def demands(_: Path) -> None:
     """Plan every SNDlib network with its own demands, as they are and scaled to fit, and check the plans."""
-    from cluspr.check import check
-    from cluspr.planning import plan
+    from cluspr.judging.check import check
+    from cluspr.running.planning import plan
 
     print("network                  flows  admitted  CPU s   fitted flows  admitted  CPU s")
     for name in (name for name in names() if name.startswith("sndlib/")):

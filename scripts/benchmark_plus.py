@@ -33,7 +33,7 @@ from cluspr.algorithms.plus.kernels.repair import repair
 from cluspr.algorithms.plus.kernels.state import Terms
 from cluspr.algorithms.plus.online.algorithm import IClusprPlus
 from cluspr.algorithms.plus.problem import Problem, Substrate
-from cluspr.metrics import usage
+from cluspr.judging.metrics import usage
 from cluspr.network import Network
 
 BUDGETS = (0, 0.25, 0.5, 1, 2)

@@ -19,11 +19,11 @@ from pathlib import Path
 
 import psutil
 
-from cluspr.check import check
 from cluspr.formats import load_measurements, load_network, load_plan, load_scenario, save
+from cluspr.judging.check import check
+from cluspr.judging.metrics import metrics
 from cluspr.measurements import FlowMeasurement, Measurements, bounds_held, summarise
-from cluspr.metrics import metrics
-from cluspr.planning import plan
+from cluspr.running.planning import plan
 from cluspr.workloads import generate
 from emulation.emulator import Settings, running_emulator
 from emulation.measure.all_at_once import deploy, measure

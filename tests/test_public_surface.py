@@ -1,7 +1,9 @@
+from importlib import import_module
 from pathlib import Path
 
 import pytest
 
+from cluspr._former_paths import PRESENT
 from tests import surface
 
 PROMISED = set(surface.PROMISED.read_text().splitlines())
@@ -27,3 +29,8 @@ def test_a_new_required_argument_is_a_break_and_a_new_default_is_not():
 def test_the_manual_lists_every_public_module():
     manual = (Path(__file__).parents[1] / "docs" / "compatibility.md").read_text()
     assert [name for name in surface.MODULES if f"`{name}`" not in manual] == []
+
+
+@pytest.mark.parametrize("former", PRESENT)
+def test_a_module_that_was_moved_is_the_same_under_its_released_path(former):
+    assert import_module(former) is import_module(PRESENT[former])

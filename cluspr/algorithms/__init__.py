@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from cluspr.errors import InputError, unknown
 
 if TYPE_CHECKING:
-    from cluspr.engine import OnlineAlgorithm
+    from cluspr.running.engine import OnlineAlgorithm
 
 OFFLINE = {
     "cluspr": "cluspr.algorithms.paper.offline:cluspr",

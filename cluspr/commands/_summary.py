@@ -10,7 +10,7 @@ from cluspr.algorithms import OFFLINE
 from topologies.errors import counted, printable
 
 if TYPE_CHECKING:
-    from cluspr.metrics import Metrics, Usage
+    from cluspr.judging.metrics import Metrics, Usage
     from cluspr.model import Plan, Scenario
 
 _EXAMPLES = 3

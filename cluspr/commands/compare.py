@@ -46,8 +46,8 @@ def compare(
 ) -> None:
     """Run several algorithms on one scenario, and set their figures side by side."""
     from cluspr import formats
-    from cluspr.formats.flows import batches_of
-    from cluspr.metrics import metrics, usage
+    from cluspr.formats.scenario.flows import batches_of
+    from cluspr.judging.metrics import metrics, usage
 
     check_destination(out, scenario_file, inputs.flows, inputs.nf_types)
     entrants = [(label, *_entrant(label)) for label in algorithm or ()]
@@ -157,8 +157,9 @@ def _entrant(label: str) -> tuple[str, dict[str, Any]]:
 
 
 def _run(scenario: "Scenario", name: str, seed: int, options: dict[str, Any]) -> "Plan":
-    from cluspr import algorithms, planning, simulator
-    from cluspr.check import check as find_faults
+    from cluspr import algorithms
+    from cluspr.judging.check import check as find_faults
+    from cluspr.running import planning, simulator
 
     if algorithms.takes_option(name, "seed"):
         options = {"seed": seed, **options}

@@ -51,7 +51,7 @@ def generate(
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write here, not to standard output.")] = None,
 ) -> None:
     """Draw one of the paper's workloads from a seed, on any network."""
-    from cluspr.experiments.presets import PRESETS
+    from cluspr.experiments.runs.presets import PRESETS
     from cluspr.formats import save, to_json
     from cluspr.formats.writing import json_text
 
@@ -96,11 +96,11 @@ def reproduce(
     if out.exists() and not out.is_dir():
         raise InputError(f"{out}: is a file; --out takes a folder")
 
-    from cluspr.experiments.findings import tally
-    from cluspr.experiments.publishing import PAGE, check_folder, publish
-    from cluspr.experiments.store import Store
-    from cluspr.experiments.suite import Results, choose, trials_of
-    from cluspr.experiments.sweep import sweep
+    from cluspr.experiments.evidence.findings import tally
+    from cluspr.experiments.output.publishing import PAGE, check_folder, publish
+    from cluspr.experiments.runs.store import Store
+    from cluspr.experiments.runs.suite import Results, choose, trials_of
+    from cluspr.experiments.runs.sweep import sweep
 
     experiments = choose(name.strip() for names in only or () for name in names.split(","))
     check_folder(out)

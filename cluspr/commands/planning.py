@@ -62,7 +62,7 @@ def plan(
     as_json: AsJson = False,
 ) -> None:
     """Place instances and route all of a scenario's flows at once."""
-    from cluspr import planning
+    from cluspr.running import planning
 
     options = parse_options(
         option,
@@ -105,7 +105,7 @@ def simulate(
     as_json: AsJson = False,
 ) -> None:
     """Run an online algorithm as a scenario's flows arrive and leave."""
-    from cluspr import simulator
+    from cluspr.running import simulator
 
     balance = False if no_balance else None
     options = parse_options(option, alpha=alpha, slot_s=slot, clusters=clusters, k=k, balance=balance)
@@ -128,7 +128,7 @@ def check(
 ) -> None:
     """Check a plan against its scenario, and print its figures. Exits 1 if it has faults."""
     from cluspr import formats
-    from cluspr.check import check as find_faults
+    from cluspr.judging.check import check as find_faults
 
     scenario = inputs.load(scenario_file)
     given = formats.load_plan(plan_file)
@@ -156,7 +156,7 @@ def explain(
 ) -> None:
     """Show one flow's route and delay, and why it was rejected or is late."""
     from cluspr import formats
-    from cluspr.explain import explain as explanation
+    from cluspr.judging.explain import explain as explanation
 
     scenario = inputs.load(scenario_file)
     for line in explanation(scenario, formats.load_plan(plan_file), flow).split("\n"):
@@ -168,7 +168,7 @@ def _deliver(
 ) -> None:
     """The cost is at the prices among the algorithm's `options`, or else at the scenario's."""
     from cluspr import formats
-    from cluspr.metrics import metrics, usage
+    from cluspr.judging.metrics import metrics, usage
 
     if out:
         formats.save(result, out)

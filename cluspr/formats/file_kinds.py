@@ -5,8 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from cluspr.formats import bari
 from cluspr.formats.fields import FLOW, FLOW_FORMATS, SCENARIO
+from cluspr.formats.scenario import bari
 from topologies.errors import FormatError
 from topologies.fields import UnknownFormatError
 from topologies.parsing.documents import is_json

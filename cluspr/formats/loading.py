@@ -8,9 +8,9 @@ from typing import Any
 
 from cluspr.errors import InputError
 from cluspr.formats.file_kinds import split_formats
-from cluspr.formats.measurements import read_measurements
-from cluspr.formats.results import read_plan
-from cluspr.formats.scenarios import Loader
+from cluspr.formats.outcomes.measurements import read_measurements
+from cluspr.formats.outcomes.results import read_plan
+from cluspr.formats.scenario.scenarios import Loader
 from cluspr.formats.writing import StrPath
 from cluspr.measurements import Measurements
 from cluspr.model import Plan, Scenario

@@ -4,9 +4,9 @@ import traceback
 from typing import Any
 
 from cluspr.algorithms import online_algorithm, takes_option
-from cluspr.engine import Engine, OnlineAlgorithm
 from cluspr.model import Flow
 from cluspr.network import Network
+from cluspr.running.engine import Engine, OnlineAlgorithm
 from controller.flows.ledger import Ledger
 from controller.messages import Decide, Decision, Setup
 from controller.network.outage import Outage, working_network

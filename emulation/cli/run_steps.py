@@ -10,7 +10,7 @@ from cluspr import algorithms
 from cluspr.errors import ClusprError, InputError
 from cluspr.measurements import Measurements
 from cluspr.model import Plan
-from cluspr.planning import plan as plan_offline
+from cluspr.running.planning import plan as plan_offline
 from emulation.cli.prompt import hold_open
 from emulation.cli.run_inputs import Contender, Job
 from emulation.cli.terminal import Terminal

@@ -7,8 +7,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from cluspr.judging.metrics import metrics
 from cluspr.measurements import FlowMeasurement, Measurements, bounds_held, summarise
-from cluspr.metrics import metrics
 from cluspr.model import Plan, Scenario
 
 _MOST_ROWS = 40

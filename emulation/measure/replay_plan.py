@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any
 
-from cluspr.check import check
+from cluspr.judging.check import check
 from cluspr.model import HANDOVER_S, Instance, Move, Plan, Rejection, Route, Scenario
 
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from cluspr.errors import InputError, unknown
 from cluspr.model import Scenario
 from nf_containers.programs.function import prepare_image
+from nf_containers.programs.hosting.sandbox import replaced_files
 from nf_containers.programs.manifest import read_manifest
-from nf_containers.programs.sandbox import replaced_files
 from nf_containers.runtime.catalogue import check_config, manifest_paths, nf_names
 
 REAL_NFS = {"firewall": "nft-firewall", "nat": "nft-nat", "ids": "suricata", "proxy": "squid"}

@@ -8,17 +8,17 @@ from contextlib import suppress
 from typing import Any, ClassVar, NoReturn
 
 from nf_containers.packets.packet import MalformedError, Packet
-from nf_containers.programs.images import Image, open_image
-from nf_containers.programs.interfaces import make_interfaces
-from nf_containers.programs.linux import new_network_namespace
+from nf_containers.programs.frames.interfaces import make_interfaces
+from nf_containers.programs.frames.relay import Relay
+from nf_containers.programs.frames.sfc_proxy import IPV4, SfcProxy
+from nf_containers.programs.hosting.images import Image, open_image
+from nf_containers.programs.hosting.linux import new_network_namespace
+from nf_containers.programs.hosting.process import Process
+from nf_containers.programs.hosting.readiness import BridgeProbe, listens
+from nf_containers.programs.hosting.rule_log import RuleLog
+from nf_containers.programs.hosting.sandbox import Sandbox
 from nf_containers.programs.manifest import Command, Manifest, read_manifest
-from nf_containers.programs.process import Process
-from nf_containers.programs.readiness import BridgeProbe, listens
-from nf_containers.programs.relay import Relay
 from nf_containers.programs.requirements import require
-from nf_containers.programs.rule_log import RuleLog
-from nf_containers.programs.sandbox import Sandbox
-from nf_containers.programs.sfc_proxy import IPV4, SfcProxy
 from nf_containers.runtime.function import NetworkFunction, ProgramFunction, Send, Shortcut
 from nf_containers.runtime.instance import Instance
 from nf_containers.runtime.settings import Settings, read_settings

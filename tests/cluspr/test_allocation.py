@@ -1,10 +1,10 @@
 import pytest
 
 from cluspr.allocation import Allocation
-from cluspr.engine import Engine
 from cluspr.errors import CapacityError, InputError
 from cluspr.model import Flow, Link, NFType, Node
 from cluspr.network import Network
+from cluspr.running.engine import Engine
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import pytest
 import cluspr
 from cluspr import Instance, NFType, Plan, Rejection, Route
 from cluspr.formats import to_json
-from cluspr.metrics import Usage, usage
+from cluspr.judging.metrics import Usage, usage
 from cluspr.model import Prices
 from tests.cluspr.samples import diamond, flow
 

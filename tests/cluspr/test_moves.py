@@ -8,9 +8,9 @@ import pytest
 import cluspr
 from cluspr import CapacityError, InputError, Instance, Plan, Route
 from cluspr.algorithms.common.admission import best_walk, take
-from cluspr.engine import Engine
 from cluspr.formats import to_json
 from cluspr.model import Move
+from cluspr.running.engine import Engine
 from tests.cluspr.samples import diamond, flow, ledger
 
 QUICK, SLOW = ("a", "quick", "z"), ("a", "slow", "z")

@@ -9,8 +9,8 @@ from hypothesis import HealthCheck, seed, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
-from cluspr.check import check
 from cluspr.errors import InputError
+from cluspr.judging.check import check
 from cluspr.model import Link, NFType, Node, Plan, Scenario
 from tests.controller.restless import RESTLESS
 from tests.controller.world import World

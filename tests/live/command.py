@@ -9,8 +9,8 @@ from pathlib import Path
 
 import psutil
 
-from cluspr.check import check
 from cluspr.formats import load_plan, load_scenario
+from cluspr.judging.check import check
 
 CHECKOUT = Path(__file__).parents[2]
 BIN = Path(sys.executable).parent

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import pytest
 
-from cluspr.check import check
 from cluspr.client import Client
 from cluspr.formats import load_measurements, load_plan, load_scenario, save
+from cluspr.judging.check import check
 from cluspr.model import Flow
 from cluspr.traffic import Event
 from tests.live.command import BIN, CHECKOUT, checked_results, finished, read_until, started

@@ -13,7 +13,7 @@ import cluspr
 from cluspr.algorithms import online_algorithm
 from cluspr.algorithms.paper.clustering import cluster_nodes, group_flows
 from cluspr.algorithms.paper.sizing import minimum_counts
-from cluspr.engine import Engine
+from cluspr.running.engine import Engine
 from tests.cluspr.samples import examples, ledger, scenarios
 
 OFFLINE = [

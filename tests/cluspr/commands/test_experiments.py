@@ -5,8 +5,8 @@ import sys
 import pytest
 
 from cluspr.commands import main
-from cluspr.experiments.presets import PRESETS
-from cluspr.experiments.suite import EXPERIMENTS
+from cluspr.experiments.runs.presets import PRESETS
+from cluspr.experiments.runs.suite import EXPERIMENTS
 from cluspr.formats import load_scenario
 
 

@@ -8,12 +8,12 @@ from statistics import fmean
 import pytest
 
 from cluspr.experiments import reasons
-from cluspr.experiments.claims import CLAIMS
-from cluspr.experiments.estimates import Estimate
-from cluspr.experiments.publishing import publish
-from cluspr.experiments.suite import EXPERIMENTS, PRINTED, Results, trials_of
-from cluspr.experiments.trials import run_trial
-from cluspr.experiments.verdicts import Judgement, judge
+from cluspr.experiments.evidence.claims import CLAIMS
+from cluspr.experiments.evidence.estimates import Estimate
+from cluspr.experiments.evidence.verdicts import Judgement, judge
+from cluspr.experiments.output.publishing import publish
+from cluspr.experiments.runs.suite import EXPERIMENTS, PRINTED, Results, trials_of
+from cluspr.experiments.runs.trials import run_trial
 
 
 def small(arm):

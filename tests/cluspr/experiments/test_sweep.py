@@ -13,12 +13,12 @@ from pathlib import Path
 import pytest
 
 from cluspr.errors import ClusprError, InputError
-from cluspr.experiments import store as store_module
-from cluspr.experiments import sweep as sweep_module
-from cluspr.experiments.presets import Workload
-from cluspr.experiments.store import Store, code_fingerprint
-from cluspr.experiments.sweep import sweep
-from cluspr.experiments.trials import Trial, run_trial
+from cluspr.experiments.runs import store as store_module
+from cluspr.experiments.runs import sweep as sweep_module
+from cluspr.experiments.runs.presets import Workload
+from cluspr.experiments.runs.store import Store, code_fingerprint
+from cluspr.experiments.runs.sweep import sweep
+from cluspr.experiments.runs.trials import Trial, run_trial
 
 TRIALS = [
     Trial(workload, algorithm, seed, options)

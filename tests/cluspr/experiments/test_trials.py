@@ -3,8 +3,8 @@ from dataclasses import replace
 import pytest
 
 from cluspr.errors import ClusprError
-from cluspr.experiments import trials
-from cluspr.experiments.presets import PRESETS
+from cluspr.experiments.runs import trials
+from cluspr.experiments.runs.presets import PRESETS
 from cluspr.model import Flow, Instance, Link, NFType, Node, Plan, Rejection, Route, Scenario
 
 # a - e - z, with a host h one link off that path.

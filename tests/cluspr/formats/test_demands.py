@@ -6,10 +6,10 @@ from pathlib import Path
 import openpyxl
 import pytest
 
-from cluspr.check import check
 from cluspr.formats import load_network, load_scenario
-from cluspr.planning import plan
-from cluspr.simulator import simulate
+from cluspr.judging.check import check
+from cluspr.running.planning import plan
+from cluspr.running.simulator import simulate
 from tests.cluspr.formats import samples
 from tests.cluspr.formats.test_saved_files import SAVES
 from topologies import limits

@@ -11,11 +11,11 @@ import yaml
 from jsonschema import Draft202012Validator
 from typer.testing import CliRunner
 
-from cluspr.check import check
 from cluspr.commands import build
 from cluspr.formats import load_network, load_scenario, scenario_from_json, to_json
-from cluspr.planning import plan
-from cluspr.simulator import simulate
+from cluspr.judging.check import check
+from cluspr.running.planning import plan
+from cluspr.running.simulator import simulate
 from tests.cluspr.formats import samples
 
 ROOT = Path(__file__).parents[3]

@@ -2,11 +2,11 @@ import math
 
 import pytest
 
-from cluspr.check import check
 from cluspr.formats import load_network, load_scenario
+from cluspr.judging.check import check
 from cluspr.model import NFType
-from cluspr.planning import plan
-from cluspr.simulator import simulate
+from cluspr.running.planning import plan
+from cluspr.running.simulator import simulate
 from cluspr.workloads import generate
 from tests.cluspr.formats import samples
 from tests.cluspr.formats.samples import links_of

@@ -11,8 +11,8 @@ from cluspr.errors import InputError
 from cluspr.formats import load_network
 from cluspr.measurements import DelaySpread, Fidelity, Happening, Measurements, TcpMeasurement, Timeline
 from cluspr.model import Move, Plan
-from cluspr.planning import plan as make_plan
 from cluspr.reports.run import render_run_report
+from cluspr.running.planning import plan as make_plan
 from cluspr.workloads import generate
 from tests.cluspr.reports import reading
 from tests.cluspr.reports.samples import as_measured, diamond, marked_up, online_diamond

@@ -17,11 +17,11 @@ from werkzeug.exceptions import Unauthorized
 from werkzeug.test import EnvironBuilder
 
 import cluspr
-from cluspr.check import check
 from cluspr.client import Client, UnreachableError
 from cluspr.commands import build
 from cluspr.errors import ClusprError, InputError
 from cluspr.formats import plan_from_json, to_json
+from cluspr.judging.check import check
 from controller.api.guards import guard
 from controller.api.requests import MAX_BATCH, MAX_BODY_BYTES
 from tests.controller.networks import planned, request, square

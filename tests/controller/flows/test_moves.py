@@ -5,8 +5,8 @@ from dataclasses import replace
 import pytest
 
 import cluspr
-from cluspr.check import check
 from cluspr.formats import to_json
+from cluspr.judging.check import check
 from controller.flows import rerouting
 from controller.flows.hosts import FIRST_BAR_S
 from controller.flows.lifecycle import REST_S

@@ -1,4 +1,4 @@
-from cluspr.check import check
+from cluspr.judging.check import check
 from cluspr.model import Flow, Instance, Link, Node, Scenario
 from emulation.measure.replay_plan import Logbook
 

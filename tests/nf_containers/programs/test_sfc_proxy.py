@@ -7,9 +7,9 @@ import dpkt
 import pytest
 from dpkt.tcp import TH_ACK, TH_FIN, TH_SYN
 
-from nf_containers.programs.legs import LEFT, RIGHT
+from nf_containers.programs.frames.legs import LEFT, RIGHT
+from nf_containers.programs.frames.sfc_proxy import ROUTER_ADDRESS, SfcProxy
 from nf_containers.programs.manifest import Manifest
-from nf_containers.programs.sfc_proxy import ROUTER_ADDRESS, SfcProxy
 from tests.nf_containers.frames import CLIENT, SERVER, checked, fragments, source, tcp, udp, wrap
 
 OWN = str(ROUTER_ADDRESS)

@@ -4,9 +4,9 @@ import io
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from cluspr.metrics import Metrics, metrics
+from cluspr.judging.metrics import Metrics, metrics
 from cluspr.model import Plan, Scenario
-from cluspr.planning import plan
+from cluspr.running.planning import plan
 
 # Shares of the smallest budget, close together at first because the first extra instances buy the most.
 _EXTRAS = (0.02, 0.05, 0.1, 0.2, 0.35, 0.5)

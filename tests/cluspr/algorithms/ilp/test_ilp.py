@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import cluspr
 from cluspr.algorithms.ilp import solver
-from cluspr.metrics import objective
+from cluspr.judging.metrics import objective
 from cluspr.workloads import nine_node_scenario
 from tests.cluspr.samples import diamond, examples, flow, scenarios
 

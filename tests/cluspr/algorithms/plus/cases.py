@@ -5,13 +5,13 @@ from functools import cache
 from random import Random
 
 from cluspr import Allocation, Flow, Link, NFType, Node, Scenario
-from cluspr.check import check
 from cluspr.errors import CapacityError
 from cluspr.formats import load_network
-from cluspr.metrics import metrics
+from cluspr.judging.check import check
+from cluspr.judging.metrics import metrics
 from cluspr.network import Network
-from cluspr.planning import plan
-from cluspr.simulator import simulate
+from cluspr.running.planning import plan
+from cluspr.running.simulator import simulate
 from cluspr.workloads import generate
 
 

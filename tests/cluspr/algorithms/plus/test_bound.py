@@ -10,9 +10,9 @@ from cluspr import Link, NFType, Node, Scenario
 from cluspr.algorithms.common.admission import servable
 from cluspr.algorithms.plus.bound import lagrangian, relaxation
 from cluspr.algorithms.plus.problem import Problem, Substrate
-from cluspr.metrics import metrics
+from cluspr.judging.metrics import metrics
 from cluspr.network import Network
-from cluspr.planning import plan
+from cluspr.running.planning import plan
 from tests.cluspr.algorithms.plus.cases import every_outcome, planned, tiny
 from tests.cluspr.samples import diamond, examples, flow, host, ledger, scenarios
 

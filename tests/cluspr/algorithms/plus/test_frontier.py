@@ -5,10 +5,10 @@ import pytest
 from typer.testing import CliRunner
 
 from cluspr import formats
-from cluspr.check import check
 from cluspr.commands import build
 from cluspr.errors import InputError
-from cluspr.metrics import metrics, minimum_instances
+from cluspr.judging.check import check
+from cluspr.judging.metrics import metrics, minimum_instances
 from tests.cluspr.algorithms.plus.cases import as1221
 from tests.cluspr.samples import diamond, flow
 

@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given
 
 from cluspr import Link, Node, Scenario
-from cluspr.metrics import metrics, usage
+from cluspr.judging.metrics import metrics, usage
 from cluspr.model import Prices
-from cluspr.planning import plan
+from cluspr.running.planning import plan
 from tests.cluspr.algorithms.plus.cases import planned
 from tests.cluspr.samples import diamond, examples, flow, host, scenarios
 

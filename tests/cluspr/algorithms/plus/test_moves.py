@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 
 from cluspr.algorithms.plus.online.algorithm import IClusprPlus
-from cluspr.engine import Engine
+from cluspr.running.engine import Engine
 from tests.cluspr.algorithms.plus.cases import as1221, simulated
 from tests.cluspr.samples import diamond, examples, flow, ledger, scenarios
 

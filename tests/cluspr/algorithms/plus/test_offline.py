@@ -10,8 +10,8 @@ from cluspr.algorithms.common import progress
 from cluspr.algorithms.plus.offline import planner
 from cluspr.algorithms.plus.offline.planner import cluspr_plus
 from cluspr.errors import InputError
-from cluspr.metrics import metrics
-from cluspr.planning import plan
+from cluspr.judging.metrics import metrics
+from cluspr.running.planning import plan
 from tests.cluspr.algorithms.plus.cases import as1221, every_outcome, planned, tiny, with_links_of
 from tests.cluspr.samples import diamond, examples, flow, host, ledger, scenarios
 

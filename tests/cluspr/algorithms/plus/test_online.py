@@ -6,10 +6,10 @@ from hypothesis import given
 
 from cluspr.algorithms.plus.online.algorithm import IClusprPlus
 from cluspr.algorithms.plus.online.demand_shifts import since_last_shift
-from cluspr.engine import Engine
 from cluspr.errors import InputError
-from cluspr.metrics import metrics
-from cluspr.simulator import simulate
+from cluspr.judging.metrics import metrics
+from cluspr.running.engine import Engine
+from cluspr.running.simulator import simulate
 from tests.cluspr.algorithms.plus.cases import as1221, simulated
 from tests.cluspr.samples import diamond, examples, flow, ledger, scenarios
 

@@ -1,0 +1,1 @@
+"""The files that a finished sweep leaves: tables, figures and the page."""

@@ -1,0 +1,1 @@
+"""Which trials there are, running them, and keeping their outcomes."""

@@ -1,0 +1,1 @@
+"""Reads a scenario, a file for each of its parts."""

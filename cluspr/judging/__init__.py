@@ -1,0 +1,1 @@
+"""What is said of a finished plan: whether it is valid, how good it is, and why."""

@@ -1,0 +1,1 @@
+"""Runs a manifest's commands: their image, sandbox, priority and logs."""
