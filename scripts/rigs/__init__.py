@@ -1,0 +1,1 @@
+"""What the benchmarks, the soak and the live tests share."""
