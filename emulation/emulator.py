@@ -11,6 +11,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from cluspr.client import Client, UnreachableError
+from cluspr.clock import Clock
 from cluspr.errors import ClusprError
 from cluspr.formats import to_json
 from cluspr.model import Flow, Plan, Scenario
@@ -138,7 +139,7 @@ def running_emulator(
             namespace.run(["ip", "link", "set", "lo", "up"])
             ovs, address = OpenVSwitch(directory, namespace), (str(urlsplit(client.url).hostname), openflow_port)
             relay = stack.enter_context(closing(OpenFlowRelay(namespace, address, len(scenario.nodes), ovs.wake)))
-            datapath = kind(scenario, settings.rate_scale, settings.dilation, ovs, namespace)
+            datapath = kind(scenario, Clock(settings.dilation, settings.rate_scale), ovs, namespace)
             relay.interrupt(silent=True)  # or the controller would probe links that carry nothing yet
             stack.enter_context(datapath.running(relay.port))
             relay.resume()

@@ -13,6 +13,7 @@ from typing import Any
 
 from mininet.node import Host
 
+from cluspr.clock import Clock
 from cluspr.wiring import GATEWAY_IP, GATEWAY_MAC, Wiring, hairpin_ip
 from emulation.network.shells import ShellOnDemand
 from emulation.system.namespaces import WITHOUT_IPV6, NetworkNamespace
@@ -42,14 +43,15 @@ def with_host_names(hosts_file: Path, command: Sequence[str]) -> list[str]:
     return ["unshare", "--mount", "--propagation", "private", "sh", "-c", script, "sh", str(hosts_file), *command]
 
 
-def _tcp_options(dilation: float) -> str:
+def _default_route(clock: Clock) -> str:
     """Dilation cannot slow the kernel's clock, so TCP is set to depend on that clock as little as it can.
 
     Reno counts round trips where CUBIC and BBR count seconds, and no acknowledgement waits for a timer.
     """
-    if dilation <= 1:
-        return ""
-    return f"congctl reno quickack 1 rto_min {min(_MIN_RTO_MS * dilation, _MOST_MIN_RTO_MS):.0f}ms"
+    route = f"route replace default via {GATEWAY_IP} dev {INTERFACE} onlink"
+    if not clock.is_slowed:
+        return route
+    return f"{route} congctl reno quickack 1 rto_min {min(clock.wall_delay(_MIN_RTO_MS), _MOST_MIN_RTO_MS):.0f}ms"
 
 
 class TestbedHost(ShellOnDemand, Host):
@@ -74,13 +76,13 @@ class TestbedHost(ShellOnDemand, Host):
         fcntl.ioctl(tap, _TUNSETIFF, struct.pack("16sH22x", INTERFACE.encode(), _IFF_TAP_NO_PI))
         return tap
 
-    def bring_up(self, mac: str, ip: str | None, dilation: float = 1) -> None:
+    def bring_up(self, mac: str, ip: str | None, clock: Clock) -> None:
         """A host with an address accepts its whole /24. An NF host has none, and its kernel stays silent."""
         commands = ["link set lo up", f"link set {INTERFACE} address {mac} up"]
         if ip is not None:
             commands += [
                 f"address add {ip}/32 dev {INTERFACE}",
-                f"route add default via {GATEWAY_IP} dev {INTERFACE} onlink {_tcp_options(dilation)}",
+                _default_route(clock),
                 f"neighbour add {GATEWAY_IP} lladdr {GATEWAY_MAC} dev {INTERFACE} nud permanent",
                 f"route add local {IPv4Interface(f'{ip}/24').network} dev lo",
                 "rule add priority 100 lookup local",
@@ -92,3 +94,6 @@ class TestbedHost(ShellOnDemand, Host):
         self.namespace.run(["ip", "-batch", "-"], stdin="\n".join(commands))
         interface = self.defaultIntf()
         interface.mac, interface.ip = mac, ip
+
+    def set_clock(self, clock: Clock) -> None:
+        self.namespace.run(["ip", *_default_route(clock).split()])

@@ -14,6 +14,7 @@ from typing import Any, ClassVar
 from mininet.net import Mininet
 from mininet.node import OVSSwitch, RemoteController
 
+from cluspr.clock import Clock
 from cluspr.errors import InputError, unknown
 from cluspr.model import Link, Scenario, directions_of
 from cluspr.wiring import HOST_PORT, NF_PORT, Wiring
@@ -47,12 +48,9 @@ class Datapath(ABC):
     switch_options: ClassVar[dict[str, str]] = {}
     settings: ClassVar[dict[str, object]] = {"vlan-limit": 1}
 
-    def __init__(
-        self, scenario: Scenario, rate_scale: float, dilation: float, ovs: OpenVSwitch, namespace: NetworkNamespace
-    ) -> None:
-        self.scenario, self.ovs, self.namespace = scenario, ovs, namespace
-        self.rate_scale, self.dilation = rate_scale, dilation
-        self.rate_factor = rate_scale / dilation  # from the scenario's rates to those on the wall clock
+    def __init__(self, scenario: Scenario, clock: Clock, ovs: OpenVSwitch, namespace: NetworkNamespace) -> None:
+        self.scenario, self.clock, self.ovs, self.namespace = scenario, clock, ovs, namespace
+        self.rate_scale, self.dilation, self.rate_factor = clock.rate_scale, clock.dilation, clock.wall_mbps(1)
         self.links = {ends: link for link in scenario.links for ends in directions_of(link)}
         self.shapes = {ends: LinkShape(link.delay_ms, link.capacity_mbps) for ends, link in self.links.items()}
         self.wiring = Wiring(scenario.nodes, scenario.links)
@@ -63,7 +61,7 @@ class Datapath(ABC):
         self.nf_hosts: dict[str, TestbedHost] = {}
         self.dead_switches: set[str] = set()
         self.disconnected: set[str] = set()  # from the controller; the dead ones too
-        self._cut_links: dict[frozenset[str], bool] = {}  # whether the cut is silent
+        self.cut_links: dict[frozenset[str], bool] = {}  # whether the cut is silent
         self._dark: set[Link] = set()  # without carrier
         self._fault_lock = threading.Lock()
 
@@ -93,6 +91,13 @@ class Datapath(ABC):
                     run_in_bursts(thread, niceness)
             self.mininet.built = True
             yield
+
+    def set_clock(self, clock: Clock) -> None:
+        """Run at another speed from now on."""
+        with self._fault_lock, ThreadPoolExecutor(4) as pool:
+            self.clock = clock
+            list(pool.map(lambda host: host.set_clock(clock), self.hosts.values()))
+            self._shape(self.shapes)
 
     def known(self, node: str) -> str:
         """The node that has this id, or this switch or host name."""
@@ -128,12 +133,12 @@ class Datapath(ABC):
     def cut_link(self, a: str, b: str, *, silent: bool = False) -> None:
         """Both switches see their port go down. A silent cut only loses every frame."""
         with self._fault_lock:
-            self._cut_links[frozenset(self.link_between(a, b))] = silent
+            self.cut_links[frozenset(self.link_between(a, b))] = silent
             self._apply_faults()
 
     def restore_link(self, a: str, b: str) -> None:
         with self._fault_lock:
-            self._cut_links.pop(frozenset(self.link_between(a, b)), None)
+            self.cut_links.pop(frozenset(self.link_between(a, b)), None)
             self._apply_faults()
 
     def kill_switch(self, node: str) -> None:
@@ -214,7 +219,7 @@ class Datapath(ABC):
         """Show each switch that its port to the other node is up, or down, and run the commands at that moment."""
 
     def _emulated_shape(self, direction: Direction) -> LinkShape:
-        return self.shapes[direction].on_the_wall_clock(self.rate_scale, self.dilation)
+        return self.shapes[direction].on_the_wall_clock(self.clock)
 
     def _attachments(self) -> Iterator[tuple[str, int, TestbedHost]]:
         for port, hosts in (HOST_PORT, self.hosts), (NF_PORT, self.nf_hosts):
@@ -244,7 +249,7 @@ class Datapath(ABC):
         hosts = [(host, self.wiring.host_mac(node), self.wiring.host_ip(node)) for node, host in self.hosts.items()]
         nf_hosts = [(host, "0a:00:00:00:00:00", None) for host in self.nf_hosts.values()]
         with ThreadPoolExecutor(4) as pool:
-            for job in [pool.submit(host.bring_up, mac, ip, self.dilation) for host, mac, ip in (*hosts, *nf_hosts)]:
+            for job in [pool.submit(host.bring_up, mac, ip, self.clock) for host, mac, ip in (*hosts, *nf_hosts)]:
                 job.result()
 
     def await_cache(self) -> None:
@@ -271,9 +276,9 @@ class Datapath(ABC):
         dark, dropping = set(), set()
         for link in self.scenario.links:
             ends = frozenset((link.a, link.b))
-            if ends & self.dead_switches or self._cut_links.get(ends) is False:
+            if ends & self.dead_switches or self.cut_links.get(ends) is False:
                 dark.add(link)
-            if link in dark or ends in self._cut_links:
+            if link in dark or ends in self.cut_links:
                 dropping.add(link)
         changes = [(here, there, link not in dark) for link in dark ^ self._dark for here, there in directions_of(link)]
         # A real link loses its frames and its carrier together, so neither may go long before the other.

@@ -16,6 +16,7 @@ from typing import Any, ClassVar
 
 from mininet.link import Link as MininetLink
 
+from cluspr.clock import Clock
 from cluspr.errors import ClusprError, InputError
 from cluspr.model import Link, directions_of
 from cluspr.wiring import PROBE_ETHERTYPE
@@ -103,6 +104,10 @@ class UserspaceDatapath(Datapath):
             emulator=behind,
         )
 
+    def set_clock(self, clock: Clock) -> None:
+        super().set_clock(clock)
+        self._loop.set_clock(clock)
+
     def lateness(self) -> list[int]:
         return self._loop.lateness()
 
@@ -151,7 +156,8 @@ class UserspaceDatapath(Datapath):
             taps.append(host.open_tap())
             self._loop.connect(end, end + 1, tap_of_b=taps[-1])
         self._add_hidden_bridge()
-        self._loop.start(self.dilation)
+        self._loop.set_clock(self.clock)
+        self._loop.start()
 
     def _add_hidden_bridge(self) -> None:
         commands = ["add-br", _HIDDEN_BRIDGE, "--", "set", "Bridge", _HIDDEN_BRIDGE, "datapath_type=netdev"]

@@ -19,7 +19,7 @@ def library_path() -> str:
 
 def load_library() -> ctypes.CDLL:
     library = ctypes.CDLL(library_path(), use_errno=True)
-    if not hasattr(library, "links_shared_bytes"):
+    if not hasattr(library, "links_limit_tick"):
         raise ClusprError("the emulated links were compiled for an older cluspr. Run scripts/setup.sh.")
     handle, number, nanoseconds = ctypes.c_void_p, ctypes.c_int, ctypes.c_int64
     library.links_new.argtypes, library.links_new.restype = (number,) * 5, handle

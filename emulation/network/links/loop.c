@@ -69,6 +69,7 @@ struct links {
     struct trunk trunk;
     int poller, held_count, frames_used;
     _Atomic int stopping;
+    _Atomic int64_t longest_tick_ns;
     unsigned short random_state[3];
     struct frame *free_frames;
     uint64_t counters[COUNTERS], lateness[LATENESS_BINS];
@@ -303,6 +304,7 @@ void links_set_mirror(struct links *links, int number, int socket) { links->ends
 uint64_t *links_counters(struct links *links) { return links->counters; }
 uint64_t *links_lateness(struct links *links) { return links->lateness; }
 int links_is_shared(struct links *links) { return links->trunk.shared->attached; }
+void links_limit_tick(struct links *links, int64_t longest_ns) { links->longest_tick_ns = longest_ns; }
 void links_stop(struct links *links) { links->stopping = 1; }
 
 /* Returns how many frames it moved, or -1 if more are waiting. */
@@ -318,7 +320,7 @@ static int take_turn(struct links *links) {
 /* While frames are moving the loop sleeps a tick: waking for each frame costs more than carrying it. The tick may grow
  * with the processor time of a turn, so that under load every process on the frames' way gets them in batches. That
  * time includes the waking, which in a virtual machine can be most of it. */
-void links_run(struct links *links, int64_t longest_tick_ns) {
+void links_run(struct links *links) {
     int64_t woke_ns = monotonic_ns(), used_ns = read_clock_ns(CLOCK_THREAD_CPUTIME_ID), tick_ns = SHORTEST_TICK_NS;
     int turns = 0, sleeps = 0; /* since the last sleep, and since the tick was set */
     prctl(PR_SET_TIMERSLACK, 1);
@@ -331,7 +333,7 @@ void links_run(struct links *links, int64_t longest_tick_ns) {
             int64_t used_before_ns = used_ns;
             used_ns = read_clock_ns(CLOCK_THREAD_CPUTIME_ID);
             tick_ns = REST_PER_WORK * (used_ns - used_before_ns) / TURNS_TO_TIME;
-            tick_ns = later(SHORTEST_TICK_NS, earlier(tick_ns, longest_tick_ns));
+            tick_ns = later(SHORTEST_TICK_NS, earlier(tick_ns, links->longest_tick_ns));
             sleeps = 0;
         }
         int64_t wait_ns = links->held_count ? links->heap[0].release_ns - monotonic_ns() : IDLE_NS;

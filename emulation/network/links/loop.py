@@ -7,6 +7,7 @@ import struct
 import threading
 from dataclasses import dataclass
 
+from cluspr.clock import Clock
 from cluspr.errors import ClusprError
 from emulation.network.links.library import load_library
 from emulation.network.links.shape import LinkShape
@@ -73,7 +74,6 @@ class LinkLoop:
         if not self._links:
             raise ClusprError(f"cannot set up the links' packet ring: {os.strerror(ctypes.get_errno())}")
         self._ring_drops = 0
-        self._longest_tick_ns = _LONGEST_TICK_NS
         self._thread = threading.Thread(target=self._run, name="links", daemon=True)
 
     @property
@@ -87,11 +87,13 @@ class LinkLoop:
             if self._library.links_add_end(self._links, end, peer, tap, a if one_queue else end):
                 raise ClusprError(f"cannot attach a host to the links: {os.strerror(ctypes.get_errno())}")
 
-    def start(self, dilation: float) -> None:
-        """A tick that grows under load carries more frames. A dilated run is there to be exact, so it allows less."""
-        if dilation > 1:
-            self._longest_tick_ns = round(min(_DILATED_TICK_NS * dilation, _LONGEST_TICK_NS))
+    def start(self) -> None:
         self._thread.start()
+
+    def set_clock(self, clock: Clock) -> None:
+        """A tick that grows under load carries more frames. A dilated run is there to be exact, so it allows less."""
+        tick_ns = min(clock.wall_delay(_DILATED_TICK_NS), _LONGEST_TICK_NS) if clock.is_slowed else _LONGEST_TICK_NS
+        self._library.links_limit_tick(self._links, ctypes.c_int64(round(tick_ns)))
 
     def set_shape(self, end: int, shape: LinkShape) -> None:
         """For the frames that come from this end."""
@@ -126,4 +128,4 @@ class LinkLoop:
 
     def _run(self) -> None:
         prioritise(threading.get_native_id())
-        self._library.links_run(self._links, ctypes.c_int64(self._longest_tick_ns))
+        self._library.links_run(self._links)

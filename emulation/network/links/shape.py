@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from numbers import Real
 
+from cluspr.clock import Clock
 from cluspr.errors import InputError
 
 _MIN_QUEUE_FRAMES = 64
@@ -36,14 +37,9 @@ class LinkShape:
                 raise InputError(f"a link's {name} must be a number from {least:g} to {most:g}, not {value!r}")
         return replace(self, **{name: float(value) for name, value in given.items()})
 
-    def on_the_wall_clock(self, rate_scale: float, dilation: float) -> "LinkShape":
+    def on_the_wall_clock(self, clock: Clock) -> "LinkShape":
         """The link to emulate. Dilation leaves its queue as many frames long as it was."""
-        capacity_mbps = self.capacity_mbps * rate_scale
-        queue_ms = max(self.queue_ms, _MIN_QUEUE_FRAMES * FULL_FRAME_BYTES * 8 / capacity_mbps / 1000)
-        return LinkShape(
-            self.delay_ms * dilation,
-            capacity_mbps / dilation,
-            self.loss_percent,
-            self.jitter_ms * dilation,
-            queue_ms * dilation,
-        )
+        capacity_mbps = clock.wall_mbps(self.capacity_mbps)
+        queue_ms = max(clock.wall_delay(self.queue_ms), _MIN_QUEUE_FRAMES * FULL_FRAME_BYTES * 8 / capacity_mbps / 1000)
+        delay_ms, jitter_ms = clock.wall_delay(self.delay_ms), clock.wall_delay(self.jitter_ms)
+        return LinkShape(delay_ms, capacity_mbps, self.loss_percent, jitter_ms, queue_ms)

@@ -2,6 +2,7 @@ import math
 
 import pytest
 
+from cluspr.clock import Clock
 from cluspr.errors import InputError
 from emulation.network.datapaths.userspace import read_thread_counters
 from emulation.network.links.interface import milliseconds
@@ -11,7 +12,7 @@ from emulation.network.links.shape import LinkShape
 @pytest.mark.parametrize("capacity_mbps", [1, 1000])
 def test_dilation_stretches_times_and_leaves_the_queue_as_many_bytes_long(capacity_mbps):
     shape = LinkShape(3, capacity_mbps, loss_percent=2, jitter_ms=1)
-    plain, slow = shape.on_the_wall_clock(0.5, 1), shape.on_the_wall_clock(0.5, 10)
+    plain, slow = shape.on_the_wall_clock(Clock(1, 0.5)), shape.on_the_wall_clock(Clock(10, 0.5))
     assert (slow.delay_ms, slow.jitter_ms, slow.loss_percent, slow.capacity_mbps) == (30, 10, 2, capacity_mbps / 20)
     assert slow.queue_ms * slow.capacity_mbps == pytest.approx(plain.queue_ms * plain.capacity_mbps)
 
