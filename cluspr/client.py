@@ -51,11 +51,12 @@ class Client:
         options: Json | None = None,
         replace: bool = False,
         dilation: float | None = None,
+        time_scale: float | None = None,
     ) -> dict[str, Any]:
         """`network` is a scenario's JSON, whose flows are not sent. `replace` forgets all present flows."""
         body = {key: network[key] for key in ("nodes", "links", "nf_types") if key in network}
-        body |= {"algorithm": algorithm, "options": options, "replace": replace, "dilation": dilation}
-        return self._ask("PUT", "network", body)
+        body |= {"algorithm": algorithm, "options": options, "replace": replace}
+        return self._ask("PUT", "network", body | {"dilation": dilation, "time_scale": time_scale})
 
     def add_flows(self, flows: Iterable[Json], *, plan: Json | None = None, wait_s: float = 0) -> dict[str, Any]:
         """Submit flows, and wait up to `wait_s` until none of them is pending. `plan` overrides the engine."""

@@ -138,6 +138,5 @@ class Coordinator:
         self.upkeep.repair({})
 
     def _end_of_slot(self, now: float) -> float:
-        # The default slot is short for the user's sake, so only one that the user chose is in the scenario's time.
-        slot_s = self.setup.slot_s * (self.setup.dilation if "slot_s" in self.setup.options else 1)
+        slot_s = self.setup.wall_slot_s
         return math.ceil(now / slot_s) * slot_s if slot_s > 1e-6 else now

@@ -4,10 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from cluspr.clock import Clock
 from cluspr.model import Flow, Link, NFType, Node
 from controller.flows.ledger import Bookings, Placement
 from controller.network.messages import SwitchMessage
 from controller.network.outage import Outage
+
+# The paper's slots last 40 s, which nobody wants to wait for at a terminal.
+LIVE_SLOT_S = 0.1
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,7 +26,19 @@ class Setup:
     slot_s: float = 0
     rewriters: frozenset[str] = frozenset({"nat"})  # the NF types that rewrite source addresses
     unmovable: frozenset[str] = frozenset()  # the NF types that cannot hand a flow's state over
-    dilation: float = 1  # so many real seconds pass for one of the scenario's
+    # As the API and the state file have them. Everything else asks `clock`.
+    dilation: float = 1
+    time_scale: float | None = None
+
+    @property
+    def clock(self) -> Clock:
+        return Clock(self.dilation, time_scale=self.time_scale)
+
+    @property
+    def wall_slot_s(self) -> float:
+        """The default slot is short for the user's sake. One that the user chose is a time of the scenario."""
+        is_chosen = "slot_s" in self.options or self.slot_s > LIVE_SLOT_S
+        return self.clock.wall_time_s(self.slot_s) if is_chosen else self.slot_s
 
     def has_network_of(self, other: "Setup") -> bool:
         """Whether the two differ in their algorithm at most."""

@@ -170,6 +170,7 @@ class Network(Answer):
     options: dict[str, Any]
     slot_s: float
     dilation: float
+    time_scale: float | None
 
     @classmethod
     def of(cls, coordinator: Coordinator) -> "Network":
@@ -200,6 +201,7 @@ class Network(Answer):
             options=setup.options,
             slot_s=setup.slot_s,
             dilation=setup.dilation,
+            time_scale=setup.time_scale,
         )
 
 

@@ -90,6 +90,9 @@ class NetworkRequest(Body):
     algorithm: Name | None = Field(None, description="icluspr, icluspr-plus, or the controller's CLUSPR_ALGORITHM.")
     options: dict[Name, Annotated[Any, AfterValidator(_scalar)]] = Field({}, max_length=100)
     dilation: float = Field(1, ge=1e-3, le=1e6, description="How many real seconds pass for one of the scenario's.")
+    time_scale: float | None = Field(
+        None, gt=0, le=1e6, description="In a replay, it takes the dilation's place for slots and other times."
+    )
     replace: bool = Field(False, description="Forget every flow.")
 
     def setup(self, default_algorithm: str) -> Setup:
@@ -115,6 +118,7 @@ class NetworkRequest(Body):
             rewriters=frozenset(name for name, does in rewrites.items() if does),
             unmovable=frozenset(kind.name for kind in kinds if not kind.movable),
             dilation=self.dilation,
+            time_scale=self.time_scale,
         )
 
 

@@ -8,11 +8,8 @@ from cluspr.model import Flow
 from cluspr.network import Network
 from cluspr.running.engine import Engine, OnlineAlgorithm
 from controller.flows.ledger import Ledger
-from controller.messages import Decide, Decision, Setup
+from controller.messages import LIVE_SLOT_S, Decide, Decision, Setup
 from controller.network.outage import Outage, working_network
-
-# The paper's slots last 40 s, which nobody wants to wait for at a terminal.
-LIVE_SLOT_S = 0.1
 
 
 def live_algorithm(name: str, options: dict[str, Any]) -> OnlineAlgorithm:

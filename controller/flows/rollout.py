@@ -45,7 +45,7 @@ class _Retiring:
 class Rollout:
     def __init__(self, setup: Setup, fabric: Fabric, processes: NFProcesses, store: Store) -> None:
         self._fabric, self._processes, self._store = fabric, processes, store
-        self._rewriters, self._dilation = setup.rewriters, setup.dilation
+        self._rewriters, self._clock = setup.rewriters, setup.clock
         self._live: dict[int, FlowRules] = {}
         self._staged: dict[int, FlowRules] = {}
         self._retiring: dict[int, list[_Retiring]] = {}
@@ -197,7 +197,7 @@ class Rollout:
 
     def _retire(self, record: FlowRecord, rules: FlowRules, was_live: bool) -> None:
         delay_ms = max((each.delay_ms for each in (record.home, record.origin, record.placement) if each), default=0)
-        linger_s = LINGER_S + 2 * delay_ms / 1000 * self._dilation if was_live else 0
+        linger_s = LINGER_S + self._clock.wall_delay(2 * delay_ms / 1000) if was_live else 0
         self._retiring.setdefault(record.number, []).append(_Retiring(record, rules, linger_s))
         if was_live and rules.itinerary not in record.retiring:
             record.retiring += (rules.itinerary,)

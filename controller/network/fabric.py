@@ -30,9 +30,9 @@ class Fabric:
         self.outage = outage
         self.network = working_network(self.intact, outage)
         self._probing = probe_interval_s > 0
-        self._delays = LinkDelays(setup.links, setup.dilation, outage.delays_ms if self._probing else ())
+        self._delays = LinkDelays(setup.links, setup.clock, outage.delays_ms if self._probing else ())
         links = [(link.a, link.b) for link in setup.links]
-        self.prober = Prober(links, self.wiring, self._delays, probe_interval_s, setup.dilation, silent)
+        self.prober = Prober(links, self.wiring, self._delays, probe_interval_s, setup.clock, silent)
         self._standing = StandingRules(self.intact, self.wiring)
         self._busy: dict[Switch, None] = {}
         self.switches = {

@@ -8,14 +8,20 @@ from collections import deque
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from cluspr.clock import Clock
 from cluspr.model import Link
 from controller.network.outage import Ends, LinkDelay
 
-LASTING_S = 5.0  # in the scenario's time
+LASTING_S = 5.0  # paced
 _LEAST_SAMPLES = 12
 _SHARE = 0.15  # of a link's delay: a smaller change is not followed
 _RESOLUTION_S = 0.001  # of a round trip, however quick the way to the switch is
 _OVERHEAD_SHARE = 0.75  # for the rest of it, the probe is on the link already
+
+
+def paced_s(clock: Clock, time_s: float) -> float:
+    """A time of the scenario that a quick replay does not shorten, because the machine's hiccups stay as long."""
+    return max(time_s, clock.wall_time_s(time_s))
 
 
 class Sample(NamedTuple):
@@ -27,10 +33,10 @@ class Sample(NamedTuple):
 
 
 class LinkDelays:
-    def __init__(self, links: Iterable[Link], dilation: float, changed: Iterable[LinkDelay]) -> None:
+    def __init__(self, links: Iterable[Link], clock: Clock, changed: Iterable[LinkDelay]) -> None:
         self._given_ms = {(link.a, link.b): link.delay_ms for link in links}
         self._changed_ms = {(a, b): delay_ms for a, b, delay_ms in changed}
-        self._round_trip_s_per_ms, self._lasting_s = 2 * dilation / 1000, LASTING_S * dilation
+        self._round_trip_s_per_ms, self._lasting_s = clock.wall_delay(2 / 1000), paced_s(clock, LASTING_S)
         self.suspects: dict[Ends, deque[Sample]] = {}  # each one's samples since the last that was on time
 
     @property

@@ -10,8 +10,9 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import islice
 
+from cluspr.clock import Clock
 from cluspr.wiring import Wiring
-from controller.network.link_delays import LinkDelays, Sample
+from controller.network.link_delays import LinkDelays, Sample, paced_s
 from controller.network.messages import SendProbes
 from controller.network.outage import Ends
 from controller.steering.rules import CONTROLLER_PORT
@@ -21,7 +22,8 @@ _RETRY_COPIES = 3  # a link that is merely full should not pass for a dead one
 _IDLE_EVERY = 10  # a link that carries no flow is probed in one round of so many
 _STALL_MISSES = 60
 _TIMED_AT_ONCE = 4  # probes that leave together hold each other up
-# In the scenario's time.
+_LENGTHENING_S = 0.04  # a delay: a round trip that has just grown by this much is still waited for
+# Paced.
 _LEAST_ALLOWANCE_S = 0.04
 _RETRY_S = 0.03
 _TIMING_EVERY_S = 0.125
@@ -48,14 +50,17 @@ class Prober:
         wiring: Wiring,
         delays: LinkDelays,
         interval_s: float,
-        dilation: float,
+        clock: Clock,
         silent: Iterable[Ends],
     ) -> None:
         self.silent = set(silent) if interval_s else set()
-        self._wiring, self._delays, self._dilation = wiring, delays, dilation
-        self._interval_s, self._next_round_at, self._next_timing_at, self._rounds = interval_s * dilation, 0.0, 0.0, 0
+        self._wiring, self._delays = wiring, delays
+        self._interval_s = paced_s(clock, interval_s)
+        self._retry_s, self._timing_every_s = paced_s(clock, _RETRY_S), paced_s(clock, _TIMING_EVERY_S)
+        self._next_round_at, self._next_timing_at, self._rounds = 0.0, 0.0, 0
         # On top of a link's round trip. A whole round must fit in it, or needless retries triple the probes.
-        self._allowance_s = max(_LEAST_ALLOWANCE_S, interval_s / 4) * dilation
+        self._allowance_s = paced_s(clock, max(_LEAST_ALLOWANCE_S, interval_s / 4))
+        self._last_allowance_s = max(self._allowance_s, clock.wall_delay(_LENGTHENING_S))
         self._overhead_s: dict[str, float] = {}
         self._watches: dict[Ends, _Watch] = {}
         self._awaited: dict[Ends, _Watch] = {}
@@ -89,9 +94,9 @@ class Prober:
         for watch in self._awaited.values():
             if watch.way[0] == node and watch.confirming:
                 watch.confirming, watch.misses = False, watch.misses + 1
-                # Retries follow each other closely. Before the last there is time for a full queue to drain.
-                last = watch.misses == _MISSES - 1
-                watch.due_at = now + (self._patience_s(watch) if last else _RETRY_S * self._dilation)
+                # Retries follow each other closely. Before the last there is time for a slow answer.
+                patience_s = self._delays.round_trip_s(watch.ends) + self._last_allowance_s
+                watch.due_at = now + (patience_s if watch.misses == _MISSES - 1 else self._retry_s)
 
     def step(
         self, now: float, can_probe: Callable[[str, str], bool], matters: Callable[[Ends], bool]
@@ -128,26 +133,23 @@ class Prober:
         self, now: float, can_probe: Callable[[str, str], bool], matters: Callable[[Ends], bool]
     ) -> Iterable[Ends]:
         self._next_round_at, self._rounds = now + self._interval_s, self._rounds + 1
-        self._next_timing_at = now + _TIMING_EVERY_S * self._dilation
+        self._next_timing_at = now + self._timing_every_s
         for ends, watch in self._watches.items():
             wanted = ends in self.silent or self._rounds % _IDLE_EVERY == 0 or matters(ends)
             if wanted and ends not in self._awaited and _turn_to_a_sender(watch, can_probe):
                 if ends not in self.silent:
-                    watch.due_at, watch.misses = now + self._patience_s(watch), 0
+                    watch.due_at, watch.misses = now + self._delays.round_trip_s(ends) + self._allowance_s, 0
                     watch.confirming, self._awaited[ends] = False, watch
                 yield watch.way
 
     def _timings(self, now: float, can_probe: Callable[[str, str], bool]) -> Iterable[Ends]:
         """More probes, in turn, for the links whose delay seems to have changed."""
-        self._next_timing_at, suspects = now + _TIMING_EVERY_S * self._dilation, self._delays.suspects
+        self._next_timing_at, suspects = now + self._timing_every_s, self._delays.suspects
         for ends in list(islice(suspects, _TIMED_AT_ONCE)):
             samples = suspects.pop(ends)
             if ends not in self.silent and _turn_to_a_sender(self._watches[ends], can_probe):
                 suspects[ends] = samples
                 yield self._watches[ends].way
-
-    def _patience_s(self, watch: _Watch) -> float:
-        return self._delays.round_trip_s(watch.ends) + self._allowance_s
 
     def _all_stalled(self) -> bool:
         """Many links that fall silent together, with no switch in common, are a stalled data plane."""

@@ -1,5 +1,7 @@
 """The controller's logic in a model of all around it, on its own clock. Messages wait until they are delivered."""
 
+import heapq
+import math
 from itertools import pairwise
 
 from cluspr.wiring import HOST_PORT, NF_PORT, Wiring
@@ -24,6 +26,7 @@ class World:
         self.dark, self.offline = set(), set()  # links without carrier, and switches without a connection
         self.broken_nodes, self.broken_types = set(), set()  # no such NF starts
         self.report_extras = {}
+        self.probes_travel, self._probes = False, []  # whether answers take their time, and those on their way
         self.refuses = lambda node, rule: False
         self.state, self._probe_interval_s = state, probe_interval_s
         self._started, self._crashed = {}, set()
@@ -145,7 +148,10 @@ class World:
         end = self.now + seconds
         self.settle()
         while self.now < end:
-            self.now = min(end, max(self.now + 0.001, self.logic.wake_at(self.now)))
+            answer_at = self._probes[0][0] if self._probes else math.inf
+            self.now = min(end, max(self.now + 0.001, min(answer_at, self.logic.wake_at(self.now))))
+            while self._probes and self._probes[0][0] <= self.now:
+                self.logic.probe_returned(*heapq.heappop(self._probes)[1:], self.now)
             self.settle()
 
     def packet(self, record):
@@ -228,7 +234,12 @@ class World:
                     self.plane.cross(probe, port)
                 if port == CONTROLLER or self.plane.carry(probe).fate == "controller":
                     crossed_ms = sum(self.link_delays_ms[frozenset(hop)] for hop in pairwise(probe.path))
-                    self.logic.probe_returned(message.dpid, probe.fields["in_port"], crossed_ms / 1000, self.now)
+                    round_trip_s = crossed_ms / 1000 * self.coordinator.setup.dilation
+                    answer = message.dpid, probe.fields["in_port"], round_trip_s
+                    if self.probes_travel:
+                        heapq.heappush(self._probes, (self.now + round_trip_s, *answer))
+                    else:
+                        self.logic.probe_returned(*answer, self.now)
             if message.confirm:
                 self.logic.probes_sent(message.dpid, self.now)
         else:

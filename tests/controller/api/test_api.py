@@ -277,7 +277,8 @@ def test_the_testbed_hears_of_a_new_booking_on_a_running_instance(rig):
 
 def test_the_drain_command(rig):
     kinds = [{"name": "firewall"}, {"name": "ids", "movable": False, "rewrites_source": True}]
-    network = rig.client.set_network(NETWORK | {"nf_types": kinds}, replace=True, dilation=2)
+    network = rig.client.set_network(NETWORK | {"nf_types": kinds}, replace=True, dilation=2, time_scale=0.5)
+    assert (network["dilation"], network["time_scale"]) == (2, 0.5)
     assert [(each["movable"], each["rewrites_source"]) for each in network["nf_types"]] == [
         (True, False),
         (False, True),

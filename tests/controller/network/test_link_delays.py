@@ -4,6 +4,7 @@ import random
 
 import pytest
 
+from cluspr.clock import Clock
 from cluspr.model import Link
 from controller.network.link_delays import LinkDelays, Sample
 from tests.controller.networks import planned, square
@@ -15,7 +16,7 @@ ENDS = "a", "b"
 def reports(delay_ms_at, seconds, *, given_ms=5, noise_ms=2.0, dilation=1):
     """Probe a link as the controller does. Returns when, in the scenario's time, it was found to have which delay."""
     rng, found, now = random.Random(1), [], 0
-    delays = LinkDelays([Link(*ENDS, given_ms, 100)], dilation, ())
+    delays = LinkDelays([Link(*ENDS, given_ms, 100)], Clock(dilation), ())
     while now < seconds:
         overhead_s, noise_s = ((0.5 + rng.expovariate(1 / noise_ms)) / 1000 for _ in range(2))
         if delays.take(ENDS, Sample(now * dilation, 2 * delay_ms_at(now) * dilation / 1000 + noise_s, overhead_s)):
