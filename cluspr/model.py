@@ -1,7 +1,9 @@
 """Scenarios and plans: the values that every other part exchanges."""
 
 import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, Literal
 
 from cluspr.traffic import Event
@@ -54,6 +56,23 @@ class NFType:
 
 
 PAPER_NF_TYPES = tuple(NFType(name) for name in ("firewall", "dpi", "nat", "ids", "proxy"))
+
+
+def chain_delay_ms(chain: Iterable[str], nf_types: Mapping[str, NFType]) -> float:
+    return sum(nf_types[name].delay_ms for name in chain)
+
+
+def route_delay_ms(
+    path: Sequence[str],
+    chain: Iterable[str],
+    link_delay_ms: Callable[[str, str], float],
+    nf_types: Mapping[str, NFType],
+) -> float:
+    """The delays of the path's links, plus those of the chain's NFs. Waiting in queues is left out.
+
+    `link_delay_ms(a, b)` is the delay from node a to its neighbour b, such as `Network.link_delay_ms`.
+    """
+    return sum(link_delay_ms(a, b) for a, b in pairwise(path)) + chain_delay_ms(chain, nf_types)
 
 
 @dataclass(frozen=True, slots=True)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cluspr.errors import CapacityError
-from cluspr.model import TOLERANCE, Link, NFType, Node
+from cluspr.model import TOLERANCE, Link, NFType, Node, route_delay_ms
 
 # A link weighs its delay in whole microseconds times this, plus one. Sums are then exact, and of
 # two paths with equal delay the one with fewer hops wins, so zero-delay links cannot make a loop.
@@ -132,8 +132,11 @@ class Network:
         path = self._paths[src, dst] = tuple(crossed)
         return path
 
+    def link_delay_ms(self, a: str, b: str) -> float:
+        return self.neighbours[a][b].delay_ms
+
     def path_delay_ms(self, path: Sequence[str]) -> float:
-        return sum(self.neighbours[a][b].delay_ms for a, b in pairwise(path))
+        return route_delay_ms(path, (), self.link_delay_ms, {})
 
     def walk(self, stops: Sequence[str]) -> tuple[str, ...]:
         """Shortest paths from each stop to the next, joined."""

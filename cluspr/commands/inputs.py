@@ -1,15 +1,18 @@
 """The options that say how a scenario is read. Every command that reads one takes them all."""
 
 import inspect
+import logging
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import wraps
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from cluspr.errors import InputError
+
 if TYPE_CHECKING:
-    from cluspr.model import Scenario
+    from cluspr.model import Plan, Scenario
 
 ScenarioFile = Annotated[str, typer.Argument(metavar="SCENARIO", help="A scenario file, or a network's name or file.")]
 Delays = Annotated[
@@ -47,13 +50,45 @@ class Inputs:
     roles: Roles = None
     format: Format = None
     seed: Annotated[
-        int, typer.Option(min=0, help="For the chains of a traffic matrix, and algorithms that draw random numbers.")
+        int, typer.Option(min=0, help="For generated flows, a matrix's chains, and algorithms that draw at random.")
     ] = 0
 
     def load(self, source: str) -> "Scenario":
         from cluspr.formats import load_scenario
 
         return load_scenario(source, **asdict(self))
+
+    def seed_advice(self, source: str, scenario: "Scenario", plan: "Plan") -> str | None:
+        """What to do if the plan is for other flows than `scenario`, which came from `load`, and a seed drew those."""
+        if _is_for(plan, scenario):
+            return None
+        logger = logging.getLogger("cluspr")
+        was_disabled, logger.disabled = logger.disabled, True  # The notes have been shown once.
+        try:
+            other = replace(self, seed=0 if self.seed else 1).load(source)
+        except InputError:  # A pipe can be read only once.
+            return None
+        finally:
+            logger.disabled = was_disabled
+        if other.flows == scenario.flows:
+            return None
+        if self.seed and _is_for(plan, other):
+            return (
+                "The plan is for the flows of seed 0, which earlier releases generated whatever the --seed. "
+                f"Leave --seed out to use this plan, or plan again with --seed {self.seed}"
+            )
+        return (
+            f"The plan is for other flows than those of seed {self.seed}. "
+            "Give the --seed, and the other input options, that it was planned with"
+        )
+
+
+def _is_for(plan: "Plan", scenario: "Scenario") -> bool:
+    """Whether most routes have their flow's ends and chain. A plan with a few faults is still for these flows."""
+    types = {instance.id: instance.type for instance in plan.instances}
+    wanted = {(flow.id, (flow.src,), (flow.dst,), flow.chain) for flow in scenario.flows}
+    served = [(r.id, r.path[:1], r.path[-1:], tuple(map(types.get, r.instances))) for r in plan.flows]
+    return 2 * sum(each in wanted for each in served) >= len(served)
 
 
 def takes_inputs(command: Callable[..., None]) -> Callable[..., None]:

@@ -13,7 +13,7 @@ from cluspr.algorithms.common.progress import show_progress
 from cluspr.commands._guards import blaming, check_destination
 from cluspr.commands._summary import metrics_json, print_summary, say
 from cluspr.commands.inputs import Inputs, ScenarioFile, takes_inputs
-from cluspr.errors import ClusprError
+from cluspr.errors import ClusprError, InputError
 from cluspr.model import Prices
 
 if TYPE_CHECKING:
@@ -105,6 +105,7 @@ def simulate(
     as_json: AsJson = False,
 ) -> None:
     """Run an online algorithm as a scenario's flows arrive and leave."""
+    from cluspr.algorithms import takes_option
     from cluspr.running import simulator
 
     balance = False if no_balance else None
@@ -114,6 +115,8 @@ def simulate(
     if scenario.flows and not scenario.online:
         say("cluspr: the flows have no arrival times, so all arrive together and stay", err=True)
     with blaming(algorithm):
+        if inputs.seed and takes_option(algorithm, "seed"):
+            options = {"seed": inputs.seed, **options}
         result = simulator.simulate(scenario, algorithm, **options)
     _deliver(scenario, result, out, as_json, options)
 
@@ -143,7 +146,9 @@ def check(
         for fault in faults[:_FAULTS_SHOWN]:
             say(fault)
     more = " (--json lists all)" if len(faults) > _FAULTS_SHOWN and not as_json else ""
-    raise ClusprError(f"{plan_file} has {len(faults)} fault{'s' * (len(faults) > 1)}{more}")
+    verdict = f"{plan_file} has {len(faults)} fault{'s' * (len(faults) > 1)}{more}"
+    advice = inputs.seed_advice(scenario_file, scenario, given)
+    raise ClusprError(f"{verdict}. {advice}" if advice else verdict)
 
 
 @commands.command()
@@ -159,7 +164,10 @@ def explain(
     from cluspr.judging.explain import explain as explanation
 
     scenario = inputs.load(scenario_file)
-    for line in explanation(scenario, formats.load_plan(plan_file), flow).split("\n"):
+    given = formats.load_plan(plan_file)
+    if advice := inputs.seed_advice(scenario_file, scenario, given):
+        raise InputError(f"{plan_file} is not valid for this scenario. {advice}")
+    for line in explanation(scenario, given, flow).split("\n"):
         say(line)
 
 

@@ -149,11 +149,15 @@ def load_flows(
     """Add all of a scenario's flows in one batch. Each takes UDP traffic to a port of its own."""
     from cluspr import formats
 
+    loaded = inputs.load(scenario)
+    given = formats.load_plan(plan) if plan else None
+    if given and (advice := inputs.seed_advice(scenario, loaded, given)):
+        raise InputError(f"{plan} is not valid for this scenario. {advice}")
     requests = [
         formats.to_json(flow) | {"match": {"protocol": "udp", "dst_port": port}}
-        for port, flow in enumerate(inputs.load(scenario).flows, start=first_port)
+        for port, flow in enumerate(loaded.flows, start=first_port)
     ]
-    routes = formats.to_json(formats.load_plan(plan)) if plan else None
+    routes = formats.to_json(given) if given else None
     answer = _client(controller).add_flows(requests, plan=routes, wait_s=wait)
     _print_flows(answer, as_json)
     _require_active(answer["flows"], wait)

@@ -57,7 +57,8 @@ def load_scenario(
 
     Each option replaces the scenario's key of its name. `flows` is a file of flows or demands, a folder of timed
     demands, or a number to generate, and `nf_types` a file. `chain` is for every flow, `total` scales their rates to
-    a sum in Mbit/s or to "fit", and `batch` keeps those that arrive at one time. `seed` draws the chains of demands.
+    a sum in Mbit/s or to "fit", and `batch` keeps those that arrive at one time. `seed` draws generated flows and
+    the chains of demands, unless the scenario states a seed.
     Assumptions are logged as warnings. Raises InputError, naming the file, the line or field, and the cause.
     """
     with _reported() as notes:

@@ -107,12 +107,17 @@ def scaled(flows: tuple[Flow, ...], total: float | str, network: Scenario, about
         return flows
     before_mbps = _peak(flows, lambda flow: flow.rate_mbps)
     if isinstance(total, str):
-        if not 0 < (load := max(_load(flows, network), _link_load(flows, network))) < math.inf:
-            raise FormatError("cannot be `fit`: the network has no cores, or the flows take nothing of it", "total")
-        total = float(f"{before_mbps * _FITTING_SHARE / load:.3g}")
+        total = fitting_mbps(flows, network)
     when = " at the busiest time" if flows[0].arrival_s is not None else ""
     about.note(f"rates are scaled from {before_mbps:,.6g} to {total:,.6g} Mbit/s in all{when}")
     return tuple(replace(flow, rate_mbps=flow.rate_mbps * (total / before_mbps)) for flow in flows)
+
+
+def fitting_mbps(flows: tuple[Flow, ...], network: Scenario) -> float:
+    """The sum of rates, at their busiest, that "fit" stands for."""
+    if not 0 < (load := max(_load(flows, network), _link_load(flows, network))) < math.inf:
+        raise FormatError("cannot be `fit`: the network has no cores, or the flows take nothing of it", "total")
+    return float(f"{_peak(flows, lambda flow: flow.rate_mbps) * _FITTING_SHARE / load:.3g}")
 
 
 def too_many_parts(flows: Sequence[Flow], network: Scenario) -> bool:

@@ -11,7 +11,7 @@ from cluspr.formats.fields import FLOW, FLOW_LIST
 from cluspr.formats.scenario import bari
 from cluspr.formats.scenario.names import Names
 from cluspr.formats.scenario.paths import Paths
-from cluspr.model import Flow, Scenario
+from cluspr.model import Flow, Scenario, chain_delay_ms
 from cluspr.traffic import is_capture
 from cluspr.validation import flow_fault
 from topologies import limits
@@ -99,6 +99,19 @@ class FlowReader:
         except InputError as error:
             raise FormatError(str(error)) from None
         return tuple(self.flow(asdict(flow) | sent) for flow in flows) if any(sent.values()) else flows
+
+    def with_chain(self, flows: Iterable[Flow], chain: tuple[str, ...]) -> tuple[Flow, ...]:
+        """Each bound leaves as much time for links as before."""
+        kinds = {kind.name: kind for kind in self.network.nf_types}
+        added_ms = chain_delay_ms(chain, kinds)
+        return tuple(
+            replace(
+                flow,
+                chain=chain,
+                max_delay_ms=round(flow.max_delay_ms - chain_delay_ms(flow.chain, kinds) + added_ms, 9),
+            )
+            for flow in flows
+        )
 
     def _flows(
         self, entries: Iterable[tuple[int, dict[str, Any]]], folder: Path | None, *, by_line: bool

@@ -31,7 +31,7 @@ class Loader:
     """Reads one scenario.
 
     `overrides` replace its keys, and `flow_overrides` those under `flows`. Their paths start from the working
-    directory. `seed` is for demands whose scenario states none.
+    directory. `seed` is for generated flows and demands whose scenario states none.
     """
 
     overrides: Mapping[str, Any] = field(default_factory=dict)
@@ -140,7 +140,11 @@ class Loader:
         elif "generate" in settings:
             if defaults:
                 source.note("defaults.flow does not apply to generated flows")
-            flows = reader.generated({key: settings[key] for key in settings.keys() & GENERATED_FLOWS.fields})
+            flows = self._generated(settings, reader)
+            if settings.get("total_mbps") == "fit" and self.seed and "seed" not in settings:
+                # Every seed offers the load that fits seed 0's flows, so that seeds can be compared.
+                first = self._generated(settings | {"seed": 0}, reader)
+                settings["total_mbps"] = demands.fitting_mbps(first, network) if first else None
         elif "file" in settings:
             about, flows, series = self._from_file(settings, reader)
         elif topology.demands:
@@ -154,6 +158,8 @@ class Loader:
         elif "generate" not in settings:
             for_demands = settings.keys() & {"seed", "chain_length", "delay_factor", "interval_s"}
             about.pass_over("demand setting", sorted(for_demands))
+        if (series or "generate" in settings) and self.seed not in (0, settings.get("seed", self.seed)):
+            source.note(f"its flows keep their own seed, {settings['seed']}; remove it for --seed to draw others")
         if "batch_s" in settings:
             flows = one_batch(flows, settings["batch_s"])
         total = settings.get("total_mbps")
@@ -163,6 +169,14 @@ class Loader:
         if total is not None:
             flows = demands.scaled(flows, total, network, about)
         return demands.split(flows, network, about) if series else flows
+
+    def _generated(self, settings: Mapping[str, Any], reader: FlowReader) -> tuple[Flow, ...]:
+        drawing = {"seed": self.seed} | {key: settings[key] for key in settings.keys() & GENERATED_FLOWS.fields}
+        if self.seed and "seed" not in settings and "chain" in self.flow_overrides:
+            # Stored runs were drawn so: --chain leaves the ends and rates of a --seed as they are.
+            chain = reader.chain(drawing.pop("chain"), "chain")
+            return reader.with_chain(reader.generated(drawing), chain)
+        return reader.generated(drawing)
 
     def _from_file(
         self, settings: Mapping[str, Any], reader: FlowReader

@@ -1,7 +1,6 @@
 import csv
 import json
 import re
-import sys
 from dataclasses import fields, replace
 from importlib.metadata import version
 from pathlib import Path
@@ -9,7 +8,6 @@ from pathlib import Path
 import pytest
 
 import cluspr
-from cluspr.commands import main
 from cluspr.commands.inputs import Inputs
 from cluspr.model import Move
 from cluspr.network import Network
@@ -17,21 +15,6 @@ from tests.cluspr.formats import samples
 from tests.cluspr.samples import diamond, flow
 
 EXAMPLE = Path(__file__).parents[3] / "examples" / "on_path.py"
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    cluspr.save(diamond(flow("f"), flow("late", max_delay_ms=1), flow("big", rate_mbps=11)), "offline.json")
-    cluspr.save(diamond(flow(arrival_s=1, duration_s=9)), "online.json")
-
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["cluspr", *arguments])
-        with pytest.raises(SystemExit) as stopped:
-            main()
-        return stopped.value.code, *capsys.readouterr()
-
-    return run
 
 
 def test_plan_then_check_then_explain(run):
