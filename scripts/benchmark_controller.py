@@ -19,7 +19,7 @@ from emulation.emulator import Settings, running_emulator
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 from scripts.controller_parts import changes, failures, moves
 from scripts.controller_parts.harness import Benchmark
-from tests.controller.networks import square
+from scripts.rigs.networks import square
 
 _ON_AS1221 = (
     *(changes.restart, changes.churn, failures.link, failures.silent, failures.nf, failures.switch),

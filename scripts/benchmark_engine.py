@@ -28,8 +28,8 @@ from cluspr.algorithms.paper.sizing import minimum_counts
 from cluspr.network import Network
 from cluspr.workloads import nine_node_scenario
 
-sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests" / "cluspr" / "algorithms" / "paper"))
-import oracle
+sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
+from scripts.rigs import oracle
 
 K = 3
 MOST_FLOWS_TIMED = 1000  # The oracle takes minutes on all the flows of a large scenario.

@@ -8,7 +8,7 @@ from emulation.nfs.launcher import Launcher
 from emulation.nfs.process import NFProcess
 from emulation.nfs.state_folder import StateFolder
 from emulation.system.namespaces import NetworkNamespace
-from tests.live.support import eventually
+from scripts.rigs.observing import until
 
 pytestmark = pytest.mark.live
 
@@ -24,7 +24,7 @@ def start(tmp_path):
         def start(name):
             arguments = [name, "--interface=lo", "--number=1", "--rate-mbps=1", f"--state={state.path}"]
             nf = stack.enter_context(closing(NFProcess(launcher, namespace, arguments, tmp_path / name, lambda: None)))
-            eventually(lambda: nf.state != "starting")
+            until(lambda: nf.state != "starting")
             return nf
 
         yield start
@@ -48,5 +48,5 @@ def test_instances_outlive_the_fork_server_and_more_can_start(start):
     first = start("nat")
     server = psutil.Process(first.process.pid).parent()
     server.kill()
-    eventually(lambda: server.status() == psutil.STATUS_ZOMBIE)
+    until(lambda: server.status() == psutil.STATUS_ZOMBIE)
     assert [start("ids").state, first.process.poll()] == ["ready", None]

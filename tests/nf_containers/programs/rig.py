@@ -8,7 +8,6 @@ import struct
 import subprocess
 import sys
 import threading
-import time
 from contextlib import ExitStack, suppress
 from select import select
 
@@ -130,11 +129,3 @@ class Rig(ExitStack):
         else:
             self._flow_of_reply[frame[34:36]] = flow
             os.write(self.server.tap, frame)
-
-
-def eventually(condition):
-    deadline = time.monotonic() + TIMEOUT_S
-    while not (value := condition()):
-        assert time.monotonic() < deadline, "it did not happen in time"
-        time.sleep(0.02)
-    return value

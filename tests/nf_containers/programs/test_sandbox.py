@@ -14,7 +14,8 @@ import tarfile
 import psutil
 import pytest
 
-from tests.nf_containers.programs.rig import eventually, failure, manifest
+from scripts.rigs.observing import until
+from tests.nf_containers.programs.rig import failure, manifest
 
 pytestmark = pytest.mark.live
 
@@ -123,7 +124,7 @@ def test_a_slow_program_is_ready_only_when_it_listens(rig, folder):
     code = "import socket, time; time.sleep(0.5); print('late'); s = socket.create_server(('', 80)); time.sleep(600)"
     manifest(folder, "slow", mode="router", command=[sys.executable, "-c", code])
     rig.start("slow")
-    assert eventually(rig.printed) == ["late"] and not rig.logged("advice")
+    assert until(rig.printed) == ["late"] and not rig.logged("advice")
 
 
 def test_a_program_that_cannot_start_is_quoted(folder):
@@ -149,13 +150,13 @@ def test_an_instance_and_its_program_end_together(rig, folder, victim):
         ready_text="up",
     )
     instance = rig.start("daemon").popen
-    family = eventually(lambda: len(found := psutil.Process(instance.pid).children(recursive=True)) == 4 and found)
+    family = until(lambda: len(found := psutil.Process(instance.pid).children(recursive=True)) == 4 and found)
     if victim == "program":
-        eventually(lambda: [each for each in family if each.cmdline() == ["sleep", "601"]])[0].kill()
+        until(lambda: [each for each in family if each.cmdline() == ["sleep", "601"]])[0].kill()
     else:
         instance.kill()
     assert instance.wait(60) == (1 if victim == "program" else -9)
-    eventually(lambda: all(map(has_ended, family)))
+    until(lambda: all(map(has_ended, family)))
 
 
 def has_ended(process):
@@ -181,4 +182,4 @@ def test_a_program_that_spins_leaves_real_time(rig, folder):
     manifest(folder, "spinner", mode="router", command=["sh", "-c", "echo up; while :; do :; done"], ready_text="up")
     instance = psutil.Process(rig.start("spinner").popen.pid)
     (spinner,) = (each for each in instance.children(recursive=True) if each.name() == "sh")
-    eventually(lambda: os.sched_getscheduler(spinner.pid) == os.SCHED_OTHER | os.SCHED_RESET_ON_FORK)
+    until(lambda: os.sched_getscheduler(spinner.pid) == os.SCHED_OTHER | os.SCHED_RESET_ON_FORK)

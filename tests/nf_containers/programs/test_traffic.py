@@ -9,8 +9,9 @@ from select import select
 
 import pytest
 
+from scripts.rigs.observing import until
 from tests.nf_containers.frames import CLIENT, SERVER
-from tests.nf_containers.programs.rig import REDIRECTING_PROXY, eventually, manifest, needs_suricata
+from tests.nf_containers.programs.rig import REDIRECTING_PROXY, manifest, needs_suricata
 
 pytestmark = pytest.mark.live
 
@@ -57,7 +58,7 @@ def test_two_flows_to_one_port_share_a_nat_and_one_passes_it_and_the_firewall_tw
         exchange(*pair)
     assert rows(nat, "reply").keys() == {(1, 1), (2, 2), (2, 4)}
     for instance in firewall, nat:
-        eventually(lambda instance=instance: not any(rows(instance, "verdict_drops").values()))
+        until(lambda instance=instance: not any(rows(instance, "verdict_drops").values()))
         assert instance.ask("stats")["counters"]["unattributed"] == 0
 
 
@@ -89,7 +90,7 @@ def test_the_users_rules_replace_the_shipped_ones_and_may_flush_mark_and_reject(
             rig.socket().connect((SERVER, port))
     for port in 23, 83:
         exchange(*connected(rig, rig.listen(port)))
-    eventually(lambda: rows(firewall, "verdict_drops") == {(1, 0): 2, (2, 0): 5})
+    until(lambda: rows(firewall, "verdict_drops") == {(1, 0): 2, (2, 0): 5})
     assert [(line["prefix"], line["flow"], line["dst_port"]) for line in rig.logged("rule")] == [("seven", 2, 7)] * 5
 
 
@@ -130,7 +131,7 @@ def test_squid_can_be_passed_twice_and_its_hits_keep_to_the_rate(rig):
     assert second.makefile("rb").read().endswith(body)
     assert time.monotonic() - started_s > (len(body) - 65536) * 8 / 20e6
     assert squid.ask("stats")["counters"]["unattributed"] == 0
-    eventually(lambda: any("TCP_MEM_HIT" in line for line in rig.printed()))
+    until(lambda: any("TCP_MEM_HIT" in line for line in rig.printed()))
 
 
 @pytest.mark.parametrize(
@@ -148,7 +149,7 @@ def test_bridges_keep_flows_apart(rig, folder, keys):
         client, server = connected(rig, listener, flow)
         assert server.getpeername()[0] == f"100.64.0.{flow}"
         exchange(client, server, 20_000)
-    eventually(lambda: rows(wire, "verdict_drops") == {(1, 0): 0, (2, 0): 0})
+    until(lambda: rows(wire, "verdict_drops") == {(1, 0): 0, (2, 0): 0})
     assert not rig.logged("advice")
 
 
@@ -168,7 +169,7 @@ service.recv(1)
     talker, client = rig.start("talker"), rig.socket(kind=socket.SOCK_DGRAM)
     client.sendto(b"question", (SERVER, 80))
     assert client.recvfrom(100) == (b"answer", (SERVER, 80))
-    eventually(lambda: rig.logged("unattributed"))
+    until(lambda: rig.logged("unattributed"))
     counters = talker.ask("stats")["counters"]
     assert (counters["unattributed"], counters["made"], counters["verdict_drops"]) == (1, 1, 0)
     assert [line["server"] for line in rig.logged("unattributed")] == [f"{SERVER}:8125"]
@@ -179,7 +180,7 @@ def test_a_nat_that_does_not_declare_itself_is_told_so(rig, folder):
     manifest(folder, "shy", mode="router", setup=[["nft", rules]])
     rig.start("shy")
     rig.socket(kind=socket.SOCK_DGRAM).sendto(b"x", (SERVER, 9))
-    assert "rewrites_source = true" in eventually(lambda: rig.logged("advice"))[0]["text"]
+    assert "rewrites_source = true" in until(lambda: rig.logged("advice"))[0]["text"]
 
 
 @needs_suricata
@@ -190,7 +191,7 @@ def test_suricata_can_be_passed_twice_and_blocks_what_its_rules_say(rig):
     exchange(*connected(rig, listener))
     client, server = connected(rig, listener)
     client.send(b"GET /blocked HTTP/1.1\r\nHost: x\r\n\r\n")
-    (alert,) = eventually(lambda: [line["record"] for line in rig.logged("output") if "record" in line])
+    (alert,) = until(lambda: [line["record"] for line in rig.logged("output") if "record" in line])
     assert (alert["alert"]["action"], alert["http"]["url"]) == ("blocked", "/blocked")
     assert rows(suricata, "verdict_drops")[1, 0] >= 1 and not select([server], [], [], 0)[0]
     assert not rig.logged("advice") and rig.printed() == [None]

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import cluspr
 from cluspr.algorithms.paper.routing import Router
-from tests.cluspr.algorithms.paper import oracle
+from scripts.rigs import oracle
 from tests.cluspr.samples import diamond, examples, flow, ledger, scenarios
 
 

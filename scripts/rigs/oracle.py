@@ -1,9 +1,14 @@
 """Equations 24 to 26 and the min-max rule in plain Python, as the paper prints them, to hold the router against."""
 
-from cluspr.model import TOLERANCE
+from collections.abc import Sequence
+
+from cluspr.allocation import Allocation
+from cluspr.model import TOLERANCE, Flow
+
+Stage = dict[int, tuple[float, str]]
 
 
-def stages_of(flow, allocation, candidates=None):
+def stages_of(flow: Flow, allocation: Allocation, candidates: Sequence[bool] | None = None) -> list[Stage]:
     """For each NF of the chain: {node index: (utilisation, id)} of each node's least loaded instance with room."""
     stages = []
     for name in flow.chain:
@@ -19,11 +24,19 @@ def stages_of(flow, allocation, candidates=None):
     return stages
 
 
-def budget_ms(flow, allocation):
+def budget_ms(flow: Flow, allocation: Allocation) -> float:
     return flow.max_delay_ms + TOLERANCE - sum(allocation.nf_types[name].delay_ms for name in flow.chain)
 
 
-def choose(cost, src, dst, stages, budget_ms, k, balance=True):
+def choose(
+    cost: Sequence[Sequence[float]],
+    src: int,
+    dst: int,
+    stages: Sequence[Stage],
+    budget_ms: float,
+    k: int,
+    balance: bool = True,
+) -> list[str] | None:
     """The chosen instances, or None if there is no route. `cost[a][b]` is the paper's C(a, b)."""
     if not stages:
         return []
@@ -41,7 +54,7 @@ def choose(cost, src, dst, stages, budget_ms, k, balance=True):
     if not routes:
         return None
 
-    def busiest(route):
+    def busiest(route: Sequence[int]) -> float:
         return max(stage[node][0] for stage, node in zip(stages, route, strict=True))
 
     in_time = [entry for entry in routes if entry[0] <= budget_ms]
