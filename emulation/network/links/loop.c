@@ -5,7 +5,9 @@
  *
  * A trip through Open vSwitch takes about 0.1 ms, which the network being emulated does not have. So a frame goes
  * down the trunk a little early, with the time at which it is due in a trailer, and its next link counts from that
- * time. Hosts and NFs never get a frame before it is due, and the time that they take is not made up for.
+ * time. Hosts and NFs never get a frame before it is due, and the time that they take is not made up for. But if an
+ * NF got a frame late, that was the emulator's doing: when the frame comes back, its next links count from that much
+ * earlier.
  */
 #define _GNU_SOURCE
 #include <errno.h>
@@ -23,17 +25,26 @@
 enum { ENDS = 4096, FRAMES = 1 << 17 };
 enum { MAX_FRAME_BYTES = 1514, PROBE_ETHERTYPE = 0x88b5 };
 enum { HEAD_START_NS = 800000 }; /* enough for a trip at loop.py's longest tick */
-/* A longer tick saves processor time, and adds half as much delay at each way into or out of a host or an NF. */
+/* A longer tick saves processor time. Under load it adds half as much delay at each host and each NF. */
 enum { SHORTEST_TICK_NS = 80000, REST_PER_WORK = 3, TURNS_TO_TIME = 16 };
-enum { LANES = 32 };
+/* The load is light while frames come from taps or go to hosts no more than once a gap, apart from a burst. */
+enum { LIGHT_GAP_NS = 100000, LIGHT_BURST_NS = 32 * LIGHT_GAP_NS };
+enum { WAKING_NS = 40000 }; /* about how late a timer wakes the loop */
+enum { LANES = 32, VISIT_BITS = 14, LONGEST_OWED_NS = 1000000000 };
 enum { FINE_BINS = 5000, FINE_BIN_NS = 10000, COARSE_BIN_NS = 10000000, LATENESS_BINS = 2 * FINE_BINS };
 enum { IDLE_NS = 50000000 }; /* how soon an idle loop notices links_stop */
 /* In the order of Counters in loop.py. */
 enum { TO_TRUNK, QUEUE_DROPS, DOWN_DROPS, LOSS_DROPS, OWN_DROPS, COUNTERS };
 
-/* Frames that a switch itself sends, such as the controller's probes, have none. */
-struct __attribute__((packed)) trailer {
+/* When a frame is due, and how much of its lateness at earlier NFs the links have yet to make up for. */
+struct __attribute__((packed)) timing {
     int64_t due_ns;
+    int32_t owed_ns;
+};
+
+/* Frames that a switch itself sends, such as the controller's probes, have none. It fills the trunk's MTU. */
+struct __attribute__((packed)) trailer {
+    struct timing timing;
     uint32_t mark;
 };
 enum { TRAILER_MARK = 0x4c1d0e5a };
@@ -45,6 +56,7 @@ struct queue {
 /* Python changes the atomic fields while the loop runs. */
 struct end {
     int peer, tap, in_use;
+    int has_nfs; /* a frame that went into its tap has come back */
     _Atomic int down, mirror;
     _Atomic int64_t delay_ns, jitter_ns, queue_ns;
     _Atomic double ns_per_byte, loss_share;
@@ -55,7 +67,7 @@ struct end {
 /* The bytes start TAG_BYTES in, so that a VLAN tag fits without moving the payload. */
 struct frame {
     struct frame *next_free;
-    int64_t due_ns;
+    struct timing timing;
     int length, to;
     uint8_t bytes[TAG_BYTES + MAX_FRAME_BYTES + sizeof(struct trailer)];
 };
@@ -65,15 +77,23 @@ struct held {
     struct frame *frame;
 };
 
+/* A frame that went into a tap. */
+struct visit {
+    uint64_t fingerprint;
+    int32_t late_ns;
+};
+
 struct links {
     struct trunk trunk;
     int poller, held_count, frames_used;
     _Atomic int stopping;
     _Atomic int64_t longest_tick_ns;
+    int64_t loaded_until_ns;
     unsigned short random_state[3];
     struct frame *free_frames;
     uint64_t counters[COUNTERS], lateness[LATENESS_BINS];
     struct end ends[ENDS];
+    struct visit visits[1 << VISIT_BITS];
     struct held heap[FRAMES];
     struct frame frames[FRAMES];
 };
@@ -136,11 +156,48 @@ static void mirror(struct end *end, const uint8_t *bytes, int length) {
         send(socket, bytes, length, MSG_DONTWAIT | MSG_NOSIGNAL);
 }
 
+static uint64_t scramble(uint64_t word) {
+    return (word ^ word >> 32) * 0x9e3779b97f4a7c15u;
+}
+
 /* A flow's frames share their destination MAC, and so their lane. */
 static int lane_of(const uint8_t *bytes) {
     uint64_t mac = 0;
     memcpy(&mac, bytes, MACS_BYTES / 2);
-    return (mac * 0x9e3779b97f4a7c15u >> 56) % LANES;
+    return (scramble(mac) >> 56) % LANES;
+}
+
+/* Of what tells frames apart and even a NAT leaves alone: the MACs, which name the flow and the instance, IP's
+ * length and identifier, and what follows the checksums of UDP and of TCP. */
+static uint64_t fingerprint_of(int end, const uint8_t *bytes, int length) {
+    static const int words_at[] = {0, 6, 14, 42, 52, 60};
+    uint64_t word, fingerprint = scramble(end);
+    for (size_t i = 0; i < sizeof words_at / sizeof *words_at && words_at[i] + (int)sizeof word <= length; i++) {
+        memcpy(&word, bytes + words_at[i], sizeof word);
+        fingerprint = scramble(fingerprint ^ word);
+    }
+    return fingerprint;
+}
+
+static struct visit *visit_of(struct links *links, uint64_t fingerprint) {
+    return &links->visits[fingerprint >> (64 - VISIT_BITS)];
+}
+
+/* Frames that look alike all get the least lateness of any, so that none gains on the time that its NF took. */
+static void begin_visit(struct links *links, uint64_t fingerprint, int64_t late_ns) {
+    struct visit *visit = visit_of(links, fingerprint);
+    int64_t most_ns = visit->fingerprint == fingerprint ? visit->late_ns : LONGEST_OWED_NS;
+    *visit = (struct visit){fingerprint, earlier(late_ns, most_ns)};
+}
+
+/* How late this frame went into the tap that it comes from. 0 for a new frame, and for one that is forgotten. */
+static int32_t end_visit(struct links *links, int from, const uint8_t *bytes, int length) {
+    uint64_t fingerprint = fingerprint_of(from, bytes, length);
+    struct visit *visit = visit_of(links, fingerprint);
+    if (visit->fingerprint != fingerprint)
+        return 0;
+    links->ends[from].has_nfs = 1;
+    return visit->late_ns;
 }
 
 /* When a frame reaches the other end, or -1 if the queue is full. A link's delay includes the time to send one
@@ -159,8 +216,9 @@ static int64_t join_queue(struct links *links, struct end *end, int lane, int le
     return end->last_due_ns[lane] = later(arrival_ns + wait_ns + delay_ns, end->last_due_ns[lane] + 1);
 }
 
-static void enter_link(struct links *links, int from, const uint8_t *bytes, int length, int64_t arrival_ns) {
+static void enter_link(struct links *links, int from, const uint8_t *bytes, int length, struct timing arrival) {
     struct end *end = &links->ends[from];
+    int64_t arrival_ns = arrival.due_ns;
     struct frame *frame;
     if (!end->in_use)
         return;
@@ -185,7 +243,7 @@ static void enter_link(struct links *links, int from, const uint8_t *bytes, int 
         memcpy(frame->bytes + TAG_BYTES, bytes, length);
         frame->length = length;
         frame->to = end->peer;
-        frame->due_ns = due_ns;
+        frame->timing = (struct timing){due_ns, later(0, arrival.owed_ns - (due_ns - arrival_ns))};
         /* A probe's way ends in the next switch, and the controller times it. */
         int goes_on = links->ends[end->peer].tap < 0 && !is_probe;
         heap_push(links, (struct held){due_ns - (goes_on ? HEAD_START_NS : 0), frame});
@@ -195,9 +253,20 @@ static void enter_link(struct links *links, int from, const uint8_t *bytes, int 
 static void come_from_switch(void *links, int vlan, const uint8_t *bytes, int length) {
     const struct trailer *trailer = (const void *)(bytes + length - sizeof *trailer);
     if (length > MACS_BYTES + (int)sizeof *trailer && trailer->mark == TRAILER_MARK)
-        enter_link(links, vlan % ENDS, bytes, length - sizeof *trailer, trailer->due_ns);
+        enter_link(links, vlan % ENDS, bytes, length - sizeof *trailer, trailer->timing);
     else
-        enter_link(links, vlan % ENDS, bytes, length, monotonic_ns());
+        enter_link(links, vlan % ENDS, bytes, length, (struct timing){monotonic_ns(), 0});
+}
+
+static void add_load(struct links *links, int64_t now_ns) {
+    links->loaded_until_ns = earlier(later(links->loaded_until_ns, now_ns) + LIGHT_GAP_NS, now_ns + 2 * LIGHT_BURST_NS);
+}
+
+static void come_from_tap(struct links *links, int from, const uint8_t *bytes, int length) {
+    int64_t now_ns = monotonic_ns();
+    int32_t owed_ns = end_visit(links, from, bytes, length);
+    add_load(links, now_ns);
+    enter_link(links, from, bytes, length, (struct timing){now_ns - owed_ns, owed_ns});
 }
 
 /* Reads each ready tap until it is empty, or has had a batch: one host's flood must not hold up the others. */
@@ -209,7 +278,7 @@ static int read_taps(struct links *links) {
         int from = events[i].data.u32, tap = links->ends[from].tap;
         ssize_t length = 0;
         for (int turn = 0; turn < BATCH && (length = read(tap, bytes, sizeof bytes)) > MACS_BYTES; turn++, count++)
-            enter_link(links, from, bytes, length, monotonic_ns());
+            come_from_tap(links, from, bytes, length);
         if (length < 0 && errno == EBADFD) /* the host deleted its interface */
             epoll_ctl(links->poller, EPOLL_CTL_DEL, tap, NULL);
     }
@@ -219,6 +288,18 @@ static int read_taps(struct links *links) {
 static void note_lateness(struct links *links, int64_t late_ns) {
     int64_t bin = late_ns < FINE_BINS * FINE_BIN_NS ? late_ns / FINE_BIN_NS : FINE_BINS + late_ns / COARSE_BIN_NS;
     links->lateness[bin < LATENESS_BINS ? bin : LATENESS_BINS - 1]++;
+}
+
+/* Lateness is noted once at the NF where it arose, and at a host in full. */
+static void give_to_tap(struct links *links, struct frame *frame) {
+    struct end *end = &links->ends[frame->to];
+    uint8_t *untagged = frame->bytes + TAG_BYTES;
+    int64_t now_ns = monotonic_ns(), late_ns = now_ns - frame->timing.due_ns;
+    if (!end->has_nfs)
+        add_load(links, now_ns);
+    note_lateness(links, later(0, late_ns - (end->has_nfs ? frame->timing.owed_ns : 0)));
+    begin_visit(links, fingerprint_of(frame->to, untagged, frame->length), late_ns);
+    links->counters[OWN_DROPS] += write(end->tap, untagged, frame->length) < 0;
 }
 
 static int deliver_due(struct links *links) {
@@ -237,14 +318,13 @@ static int deliver_due(struct links *links) {
         }
         mirror(end, untagged, frame->length);
         if (end->tap >= 0) {
-            note_lateness(links, now_ns - frame->due_ns);
-            links->counters[OWN_DROPS] += write(end->tap, untagged, frame->length) < 0;
+            give_to_tap(links, frame);
             free_frame(links, frame);
             continue;
         }
         memmove(frame->bytes, untagged, MACS_BYTES);
         memcpy(frame->bytes + MACS_BYTES, (uint8_t[]){0x81, 0x00, frame->to >> 8, frame->to}, TAG_BYTES);
-        *(struct trailer *)(untagged + frame->length) = (struct trailer){frame->due_ns, TRAILER_MARK};
+        *(struct trailer *)(untagged + frame->length) = (struct trailer){frame->timing, TRAILER_MARK};
         vectors[batched] = (struct iovec){frame->bytes, TAG_BYTES + frame->length + sizeof(struct trailer)};
         batch[batched++] = frame;
     }
@@ -317,6 +397,40 @@ static int take_turn(struct links *links) {
     return delivered == BATCH || taken >= BATCH ? -1 : taken + delivered;
 }
 
+/* When the first frame is due at a host, of those at this place in the heap and below it. At most `latest_ns`. */
+static int64_t next_at_host_ns(struct links *links, int at, int64_t latest_ns) {
+    if (at >= links->held_count || links->heap[at].release_ns >= latest_ns)
+        return latest_ns;
+    struct end *end = &links->ends[links->heap[at].frame->to];
+    if (end->tap >= 0 && !end->has_nfs)
+        return links->heap[at].release_ns;
+    return next_at_host_ns(links, 2 * at + 2, next_at_host_ns(links, 2 * at + 1, latest_ns));
+}
+
+/* No link can make up for the time that a frame lies in a tap, or for its lateness at a host. So under a light load
+ * those two cut a tick short, and the loop wakes early for a host and spins. */
+static void rest(struct links *links, int64_t tick_ns, int moved) {
+    int64_t now_ns = monotonic_ns();
+    int64_t wait_ns = links->held_count ? earlier(links->heap[0].release_ns - now_ns, IDLE_NS) : IDLE_NS;
+    int is_light = links->loaded_until_ns < now_ns + LIGHT_BURST_NS;
+    int ticks = wait_ns < tick_ns || (tick_ns > SHORTEST_TICK_NS && moved);
+    if (ticks)
+        wait_ns = tick_ns;
+    if (is_light) {
+        int64_t at_host_ns = next_at_host_ns(links, 0, now_ns + wait_ns + 2 * WAKING_NS);
+        if (at_host_ns <= now_ns + WAKING_NS) {
+            while (monotonic_ns() < at_host_ns)
+                ;
+            return;
+        }
+        wait_ns = earlier(wait_ns, at_host_ns - WAKING_NS - now_ns);
+    }
+    if (ticks)
+        trunk_sleep(&links->trunk, is_light ? links->poller : -1, wait_ns);
+    else
+        trunk_await(&links->trunk, links->poller, wait_ns);
+}
+
 /* While frames are moving the loop sleeps a tick: waking for each frame costs more than carrying it. The tick may grow
  * with the processor time of a turn, so that under load every process on the frames' way gets them in batches. That
  * time includes the waking, which in a virtual machine can be most of it. */
@@ -336,11 +450,7 @@ void links_run(struct links *links) {
             tick_ns = later(SHORTEST_TICK_NS, earlier(tick_ns, links->longest_tick_ns));
             sleeps = 0;
         }
-        int64_t wait_ns = links->held_count ? links->heap[0].release_ns - monotonic_ns() : IDLE_NS;
-        if (wait_ns < tick_ns || (tick_ns > SHORTEST_TICK_NS && moved))
-            trunk_sleep(&links->trunk, tick_ns);
-        else
-            trunk_await(&links->trunk, links->poller, earlier(wait_ns, IDLE_NS));
+        rest(links, tick_ns, moved);
         woke_ns = monotonic_ns();
         turns = 0;
     }

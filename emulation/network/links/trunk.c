@@ -126,10 +126,10 @@ static struct timespec as_timespec(int64_t ns) {
     return (struct timespec){ns / 1000000000, ns % 1000000000};
 }
 
-void trunk_sleep(struct trunk *trunk, int64_t duration_ns) {
+void trunk_sleep(struct trunk *trunk, int other, int64_t duration_ns) {
     struct timespec duration = as_timespec(duration_ns);
     trunk->shared->from_switch.flags = 0;
-    clock_nanosleep(CLOCK_MONOTONIC, 0, &duration, NULL);
+    ppoll(&(struct pollfd){other, POLLIN, 0}, 1, &duration, NULL);
 }
 
 void trunk_await(struct trunk *trunk, int other, int64_t longest_ns) {

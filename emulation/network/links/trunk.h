@@ -32,8 +32,8 @@ void trunk_end_turn(struct trunk *trunk);
 int trunk_read(struct trunk *trunk, frame_receiver *receive, void *context);
 int trunk_write(struct trunk *trunk, struct iovec *frames, int count);
 
-/* A sleep is not cut short. A wait is, by a frame from the switch or when `other` can be read. */
-void trunk_sleep(struct trunk *trunk, int64_t duration_ns);
+/* Both end early when `other` can be read, unless it is -1. A wait also ends at a frame from the switch. */
+void trunk_sleep(struct trunk *trunk, int other, int64_t duration_ns);
 void trunk_await(struct trunk *trunk, int other, int64_t longest_ns);
 
 #pragma GCC visibility pop
