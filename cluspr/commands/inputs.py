@@ -2,6 +2,7 @@
 
 import inspect
 import logging
+import os
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from functools import wraps
@@ -60,13 +61,15 @@ class Inputs:
 
     def seed_advice(self, source: str, scenario: "Scenario", plan: "Plan") -> str | None:
         """What to do if the plan is for other flows than `scenario`, which came from `load`, and a seed drew those."""
-        if _is_for(plan, scenario):
+        files = [name for name in (source, self.flows, self.nf_types) if name and os.path.exists(name)]
+        is_piped = not all(os.path.isfile(name) or os.path.isdir(name) for name in files)  # It cannot be read again.
+        if is_piped or _is_for(plan, scenario):
             return None
         logger = logging.getLogger("cluspr")
         was_disabled, logger.disabled = logger.disabled, True  # The notes have been shown once.
         try:
             other = replace(self, seed=0 if self.seed else 1).load(source)
-        except InputError:  # A pipe can be read only once.
+        except InputError:  # With `--total fit`, one seed can fail where another does not.
             return None
         finally:
             logger.disabled = was_disabled

@@ -1,6 +1,8 @@
 """A seed means the same flows to every command."""
 
 import json
+import os
+import threading
 from dataclasses import replace
 from pathlib import Path
 
@@ -121,3 +123,10 @@ class TestAPlanForOtherFlows:
         cluspr.save(cluspr.plan(drawn(3)), "plan.json")
         found, _, said = run(*command.replace("as1221", "four.json").split(), "--seed", "3")
         assert found == status and "seed" not in said
+
+
+def test_a_named_pipe_is_not_opened_again_to_look_for_a_seed(run):
+    cluspr.save(cluspr.plan(drawn(3)), "plan.json")
+    os.mkfifo("pipe")
+    threading.Thread(target=Path("pipe").write_text, args=["network: as1221\nflows: 12"], daemon=True).start()
+    assert run("check", "pipe", "plan.json")[0] == 1
