@@ -1,10 +1,12 @@
 # Sourced by the checks that need a system of their own: making a Debian root, and running commands in it.
 
+source "$(dirname "${BASH_SOURCE[0]}")/build_suricata_image.sh"  # only defines apt_mirror
+
 # bootstrap SUITE FOLDER [PACKAGE,...]: a minimal Debian, from the mirror that apt already uses.
 bootstrap() {
     local mirror expiry
     install_packages mmdebstrap debian-archive-keyring
-    mirror=$(apt-get indextargets --format '$(REPO_URI)' "Origin: Debian" "Label: Debian" | sed -n 1p)
+    mirror=$(apt_mirror Debian)
     [[ $mirror ]] || { echo "apt knows no Debian mirror. Run apt-get update, on Debian." >&2; return 1; }
     say "Bootstrapping Debian $1"
     # Where that mirror is a dated snapshot, apt has been set up for it, and the new root needs the same setting.

@@ -3,6 +3,18 @@
 # It uses the mirror that apt already uses, and changes neither apt's sources nor the installed packages.
 #
 #   build_suricata_image.sh [FOLDER]      as root; the default folder is where suricata.toml looks
+
+# apt_mirror LABEL: where apt gets Debian or Debian-Security from, or nothing.
+apt_mirror() {
+    # shellcheck disable=SC2016  # apt expands it
+    apt-get indextargets --format '$(REPO_URI)' "Origin: Debian" "Label: $1" | sed -n 1p
+}
+
+# scripts/roots.sh sources this file for that function. It is here because a wheel has no scripts/.
+if (return 0 2>/dev/null); then
+    return 0
+fi
+
 set -euo pipefail
 
 suite=trixie
@@ -13,11 +25,6 @@ fail() {
     exit 1
 }
 
-mirror() {
-    # shellcheck disable=SC2016  # apt expands it
-    apt-get indextargets --format '$(REPO_URI)' "Origin: Debian" "Label: $1" | sed -n 1p
-}
-
 if [ -x "$image/usr/bin/suricata" ]; then
     echo "$image is already built. Remove it to build it again."
     exit 0
@@ -26,10 +33,10 @@ fi
 [ "$(id -u)" = 0 ] || fail "run this as root."
 command -v mmdebstrap >/dev/null || fail "mmdebstrap is missing. As root, run: apt-get install mmdebstrap"
 
-main=$(mirror Debian)
+main=$(apt_mirror Debian)
 [ -n "$main" ] || fail "apt knows no Debian mirror. On Debian, run apt-get update. On Ubuntu: apt-get install suricata"
 sources=("deb $main $suite main")
-security=$(mirror Debian-Security)
+security=$(apt_mirror Debian-Security)
 [ -z "$security" ] || sources+=("deb $security $suite-security main")
 
 mkdir -p "$(dirname "$image")"
