@@ -7,7 +7,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 from cluspr.errors import CapacityError, InputError
-from cluspr.model import TOLERANCE, Flow, Instance, NFType, Route
+from cluspr.model import TOLERANCE, Flow, Instance, NFType, Route, route_delay_ms
 from cluspr.network import Network
 
 
@@ -224,7 +224,7 @@ class Allocation:
         return Route(flow.id, tuple(instances), tuple(path), self._delay_ms(flow, path))
 
     def _delay_ms(self, flow: Flow, path: Sequence[str]) -> float:
-        return self.network.path_delay_ms(path) + sum(self.nf_types[name].delay_ms for name in flow.chain)
+        return route_delay_ms(path, flow.chain, self.network.link_delay_ms, self.nf_types)
 
     def _book(self, route: Route, rate_mbps: float, sign: int) -> None:
         for name in route.instances:

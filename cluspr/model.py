@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Any, Literal
+from typing import Any, Literal, Protocol
 
 from cluspr.traffic import Event
 
@@ -40,7 +40,14 @@ class Link:
     shared: bool = field(default=False, metadata=since(2))
 
 
-def directions_of(link: Link) -> tuple[tuple[str, str], tuple[str, str]]:
+class _Ends(Protocol):
+    @property
+    def a(self) -> str: ...
+    @property
+    def b(self) -> str: ...
+
+
+def directions_of(link: _Ends) -> tuple[tuple[str, str], tuple[str, str]]:
     return (link.a, link.b), (link.b, link.a)
 
 

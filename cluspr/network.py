@@ -29,6 +29,8 @@ class Network:
         self.neighbours: dict[str, dict[str, Link]] = {node.id: {} for node in self.nodes}
         for link in self.links:
             self.neighbours[link.a][link.b] = self.neighbours[link.b][link.a] = link
+        # Each direction of each link.
+        self.arcs = {(a, b): link for a, neighbours in self.neighbours.items() for b, link in neighbours.items()}
         self._paths: dict[tuple[str, str], tuple[str, ...]] = {}
         self._reaches_host: dict[NFType, NDArray[np.bool_]] = {}
 
@@ -72,8 +74,7 @@ class Network:
         size = len(self.nodes)
         arcs = sorted(
             (self.index[a], self.index[b], round(link.delay_ms * 1000) * _HOPS_PER_MICROSECOND + 1.0)
-            for a, neighbours in self.neighbours.items()
-            for b, link in neighbours.items()
+            for (a, b), link in self.arcs.items()
         )
         hops = np.full((size, size), -1, dtype=np.int32)
         if arcs:
@@ -91,9 +92,8 @@ class Network:
         """`delay_ms[a, b]` is the delay of `path(a, b)`, or infinity if there is none."""
         size = len(self.nodes)
         direct = np.zeros((size, size))
-        for link in self.links:
-            a, b = self.index[link.a], self.index[link.b]
-            direct[a, b] = direct[b, a] = link.delay_ms
+        for (a, b), link in self.arcs.items():
+            direct[self.index[a], self.index[b]] = link.delay_ms
         here, target = np.indices((size, size), sparse=True)
         ahead = np.where(self.next_hop < 0, here, self.next_hop)
         total = direct[here, ahead]

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from cluspr.algorithms.common.admission import Servers, Walk, servable, server_at, take
 from cluspr.allocation import Allocation
 from cluspr.errors import CapacityError, InputError
-from cluspr.model import TOLERANCE, Flow
+from cluspr.model import TOLERANCE, Flow, chain_delay_ms
 
 # An observation's columns, each from 0 to 1. It has a row for each action: every node, and last the rejection.
 FEATURES = (
@@ -68,7 +68,7 @@ class Choices:
         self.done = False
         self._served: Servers = ()
         network, kinds = room.allocation.network, room.allocation.nf_types
-        self._here, self._delay_ms = network.index[flow.src], sum(kinds[name].delay_ms for name in flow.chain)
+        self._here, self._delay_ms = network.index[flow.src], chain_delay_ms(flow.chain, kinds)
         self._to_end_ms = network.delay_ms[network.index[flow.dst]]
         self._reachable = self._to_end_ms < math.inf
         self._has_room = room.mbps[[room.row_of[name] for name in flow.chain]] >= flow.rate_mbps - TOLERANCE

@@ -1,11 +1,11 @@
-"""Checks anyone's plan against its scenario. It trusts nothing in the plan, and shares no code with the ledger."""
+"""Checks anyone's plan against its scenario. It trusts nothing in the plan, and keeps its own books of capacity."""
 
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
-from cluspr.model import HANDOVER_S, Flow, Instance, Move, Plan, Route, Scenario, directions_of
+from cluspr.model import HANDOVER_S, Flow, Instance, Move, Plan, Route, Scenario, directions_of, route_delay_ms
 from cluspr.validation import validate
 
 # Plans come from files, whose numbers may have been rounded.
@@ -116,12 +116,11 @@ class _Audit:
         if fault := self._walk_fault(flow, route.path, chain):
             yield fault
             return
-        delay_ms = sum(self.kinds[name].delay_ms for name in flow.chain)
         for a, b in pairwise(route.path):
             link = self.links[a, b]
-            delay_ms += link.delay_ms
             name = f"link {link.a} - {link.b}" if link.shared else f"link {a} -> {b}"
             self._use((name, link.capacity_mbps, "Mbit/s"), flow.rate_mbps, start_s, stop_s)
+        delay_ms = route_delay_ms(route.path, flow.chain, lambda a, b: self.links[a, b].delay_ms, self.kinds)
         if not abs(delay_ms - route.delay_ms) <= _DELAY_SLACK_MS:
             yield f"states a delay of {route.delay_ms:.9g} ms, but takes {delay_ms:.9g} ms"
 

@@ -10,7 +10,7 @@ import numpy as np
 from cluspr.algorithms.common.least_cost import shortest_route
 from cluspr.errors import InputError, unknown
 from cluspr.judging.check import check
-from cluspr.model import TOLERANCE, Flow, Instance, Move, Plan, Route, Scenario
+from cluspr.model import TOLERANCE, Flow, Instance, Move, Plan, Route, Scenario, chain_delay_ms, route_delay_ms
 from cluspr.network import Network
 
 
@@ -58,22 +58,23 @@ class _Case:
         self.scenario, self.plan, self.flow = scenario, plan, flow
         self.network = Network(scenario.nodes, scenario.links)
         self.kinds = {kind.name: kind for kind in scenario.nf_types}
-        self.nf_ms = sum(self.kinds[name].delay_ms for name in flow.chain)
+        self.nf_ms = chain_delay_ms(flow.chain, self.kinds)
         self.shortest_ms = self._least_ms(flow.src, flow.dst)
 
     def itinerary(self, route: Route | Move) -> list[str]:
         instances = {instance.id: instance for instance in self.plan.instances}
         waiting = [instances[name] for name in route.instances]
-        lines, elapsed_ms = [], 0.0
-        for position, node in enumerate(route.path):
-            if position:
-                elapsed_ms += self.network.neighbours[route.path[position - 1]][node].delay_ms
-            lines.append(f"  {elapsed_ms:8g} ms  {node}")
+        steps = []  # the nodes and the NFs passed so far, and what was passed last
+        for crossed, node in enumerate(route.path, start=1):
+            steps.append((crossed, len(route.instances) - len(waiting), node))
             while waiting and waiting[0].node == node:
                 instance = waiting.pop(0)
-                elapsed_ms += self.kinds[instance.type].delay_ms
-                lines.append(f"  {elapsed_ms:8g} ms    through {instance.id}")
-        return lines
+                steps.append((crossed, len(route.instances) - len(waiting), f"  through {instance.id}"))
+        chain, link_ms = self.flow.chain, self.network.link_delay_ms
+        return [
+            f"  {route_delay_ms(route.path[:crossed], chain[:served], link_ms, self.kinds):8g} ms  {what}"
+            for crossed, served, what in steps
+        ]
 
     def why_late(self, now_s: float) -> str:
         """The first of these that fails: the network, its hosts, the placement, instances' room, links' room."""
@@ -135,7 +136,7 @@ class _Case:
         """What the other flows put on each instance and link at this time."""
         flows = {flow.id: flow for flow in self.scenario.flows}
         on_instance = {instance.id: 0.0 for instance in self.plan.instances}
-        on_link = {(a, b): 0.0 for a, neighbours in self.network.neighbours.items() for b in neighbours}
+        on_link = dict.fromkeys(self.network.arcs, 0.0)
         for route in self.plan.flows:
             other, start_s = flows[route.id], route.start_s or 0.0
             if other is not self.flow and start_s <= now_s < start_s + (other.duration_s or math.inf):

@@ -7,7 +7,7 @@ from itertools import accumulate, pairwise
 from statistics import fmean
 
 from cluspr.algorithms.paper.sizing import minimum_counts
-from cluspr.model import Plan, Prices, Scenario
+from cluspr.model import Plan, Prices, Scenario, route_delay_ms
 from cluspr.network import Network
 
 
@@ -54,7 +54,7 @@ def metrics(scenario: Scenario, plan: Plan) -> Metrics:
         for way, start_s, stop_s in route.periods(flow.duration_s):
             share = _share(start_s, stop_s, flow.duration_s) if route.moves else 1
             # A stated delay may have been rounded.
-            delay_ms = network.path_delay_ms(way.path) + sum(kinds[name].delay_ms for name in flow.chain)
+            delay_ms = route_delay_ms(way.path, flow.chain, network.link_delay_ms, kinds)
             met, mean_ms = met + share * flow.is_met_by(delay_ms), mean_ms + share * delay_ms
         if shortest_ms := network.shortest_delay_ms(flow.src, flow.dst):
             ratios.append(mean_ms / shortest_ms)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from cluspr.allocation import Allocation
 from cluspr.errors import CapacityError, InputError
-from cluspr.model import Flow, Instance, NFType
+from cluspr.model import Flow, Instance, NFType, route_delay_ms
 from cluspr.network import Network
 
 _VARIANTS_KEPT = 8
@@ -68,7 +68,7 @@ class Ledger(Allocation):
             self.network = usual
 
     def delay_ms(self, flow: Flow, path: Sequence[str]) -> float:
-        return self.network.path_delay_ms(path) + sum(self.nf_types[name].delay_ms for name in flow.chain)
+        return route_delay_ms(path, flow.chain, self.network.link_delay_ms, self.nf_types)
 
     def placement(self, flow_id: str) -> Placement:
         route = self.routes[flow_id]

@@ -24,7 +24,7 @@ def deploying(flows: Sequence[Flow], allocation: Allocation, *, stretch: float =
     options.number("stretch", stretch, 1)
     network = allocation.network
     flows = servable(flows, allocation)
-    hops, router = hop_counts(network), Router(allocation)
+    hops, router = hop_counts(allocation), Router(allocation)
     budget = minimum_counts(flows, allocation.nf_types)
     headroom = Headroom(allocation, budget)
     # A host is struck off for a type when it first turns out to be full, or to be needed for a larger type.

@@ -32,7 +32,7 @@ def e2(flows: Sequence[Flow], allocation: Allocation, *, locality: bool = True) 
     names = [name for name, count in counts.items() for _ in range(count)]
     chains = _even_split(flows, counts)
 
-    hops = hop_counts(network)
+    hops = hop_counts(allocation)
     hops = np.where(np.isfinite(hops), hops, 1000 * len(hops))
     traffic_mbps: list[defaultdict[int, float]] = [defaultdict(float) for _ in names]
     to_ends = np.zeros((len(names), len(hops)))

@@ -5,12 +5,13 @@ from contextlib import suppress
 
 import numpy as np
 
+from cluspr.algorithms.baselines.hops import fewest_hops
 from cluspr.algorithms.common import options
 from cluspr.algorithms.common.admission import Servers, Walk, admit_anywhere, servable, server_at, take
-from cluspr.algorithms.common.link_costs import CheapestWalks
+from cluspr.algorithms.common.cheapest_paths import CheapestPaths
 from cluspr.allocation import Allocation
 from cluspr.errors import CapacityError
-from cluspr.model import TOLERANCE, Flow, Prices
+from cluspr.model import TOLERANCE, Flow, Prices, route_delay_ms
 
 
 def viterbi(
@@ -29,11 +30,11 @@ def viterbi(
     """
     prices = Prices(options.number("core_price", core_price, 0), options.number("hop_price", hop_price, 0))
     options.switch("look_ahead", look_ahead)
-    everywhere = _fewest_hops(allocation, 0)
+    everywhere = fewest_hops(allocation)
     for flow in servable(flows, allocation):
         walk = _cheapest(flow, allocation, everywhere, prices, look_ahead)
         if walk and allocation.full_link(walk.path, flow.rate_mbps):
-            walk = _cheapest(flow, allocation, _fewest_hops(allocation, flow.rate_mbps), prices, look_ahead)
+            walk = _cheapest(flow, allocation, fewest_hops(allocation, flow.rate_mbps), prices, look_ahead)
         if walk:
             with suppress(CapacityError):  # It may cross one link more often than that has room for.
                 take(flow, allocation, walk)
@@ -41,20 +42,7 @@ def viterbi(
             admit_anywhere(flow, allocation)
 
 
-def _fewest_hops(allocation: Allocation, rate_mbps: float) -> CheapestWalks:
-    """Over the links with room for the rate. Delay only breaks ties."""
-    network = allocation.network
-    per_ms = 1e-6 / (1 + sum(link.delay_ms for link in network.links))
-    arcs = {
-        (a, b): 1 + link.delay_ms * per_ms
-        for a, neighbours in network.neighbours.items()
-        for b, link in neighbours.items()
-        if rate_mbps <= allocation.link_free_mbps(a, b) + TOLERANCE
-    }
-    return CheapestWalks(network, arcs)
-
-
-def _cheapest(flow: Flow, allocation: Allocation, hops: CheapestWalks, prices: Prices, look_ahead: bool) -> Walk | None:
+def _cheapest(flow: Flow, allocation: Allocation, hops: CheapestPaths, prices: Prices, look_ahead: bool) -> Walk | None:
     """Viterbi's recursion: for each host of a stage, only the cheapest way to have come that far survives."""
     network = allocation.network
     hop_cost = prices.hop_price * flow.rate_mbps + TOLERANCE  # Where hops are free, fewer are still better.
@@ -72,9 +60,9 @@ def _cheapest(flow: Flow, allocation: Allocation, hops: CheapestWalks, prices: P
         for row, served in enumerate(survivors):  # A survivor's earlier stages use up room on their own nodes.
             for node in {node for node, _ in served} & column_of.keys():
                 serving[row, column_of[node]] = price.get(server_at(flow, allocation, node, served), 0.0)
-        totals = costs[:, None] + hop_cost * hops.cost[np.ix_(here, ahead)] + serving
+        totals = costs[:, None] + hop_cost * hops.costs[np.ix_(here, ahead)] + serving
         if look_ahead:
-            totals += hop_cost * hops.cost[ahead, network.index[flow.dst]]
+            totals += hop_cost * hops.costs[ahead, network.index[flow.dst]]
         reached = [
             (cost, (*survivors[row], (node, server)))
             for node, row, cost in zip(column_of, totals.argmin(0).tolist(), totals.min(0).tolist(), strict=True)
@@ -84,10 +72,9 @@ def _cheapest(flow: Flow, allocation: Allocation, hops: CheapestWalks, prices: P
             return None
         costs, survivors = np.array([cost for cost, _ in reached]), [served for _, served in reached]
         here = [network.index[served[-1][0]] for served in survivors]
-    costs += hop_cost * hops.cost[here, network.index[flow.dst]]
+    costs += hop_cost * hops.costs[here, network.index[flow.dst]]
     if costs.min() == np.inf:
         return None
     servers = survivors[costs.argmin()]
     path = hops.walk([flow.src, *(node for node, _ in servers), flow.dst])
-    nf_delay_ms = sum(allocation.nf_types[name].delay_ms for name in flow.chain)
-    return Walk(servers, tuple(path), network.path_delay_ms(path) + nf_delay_ms)
+    return Walk(servers, tuple(path), route_delay_ms(path, flow.chain, network.link_delay_ms, allocation.nf_types))

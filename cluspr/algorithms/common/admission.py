@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from cluspr.allocation import Allocation
 from cluspr.errors import CapacityError
-from cluspr.model import TOLERANCE, Flow, NFType, Route
+from cluspr.model import TOLERANCE, Flow, NFType, Route, chain_delay_ms
 from cluspr.network import Network
 
 # A (node, instance) for each stage. A number stands for the new instance that the stage with that number opens.
@@ -145,7 +145,7 @@ def _search(
         settled.add((stage, step.node))
         if stage == len(flow.chain) and step.node == flow.dst:
             path = tuple(at.node for at in _backwards(step))[::-1]
-            return Walk(step.served, path, delay_ms + sum(allocation.nf_types[name].delay_ms for name in flow.chain))
+            return Walk(step.served, path, delay_ms + chain_delay_ms(flow.chain, allocation.nf_types))
         for node, link in network.neighbours[step.node].items():
             if (stage, node) not in settled and _link_has_room(flow, allocation, step, node):
                 further_ms, onward = delay_ms + link.delay_ms, _Step(node, step.served, step)

@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 
-from cluspr.algorithms.common.link_costs import CheapestWalks
+from cluspr.algorithms.common.cheapest_paths import CheapestPaths
 from cluspr.algorithms.ilp.objective import Objective
 from cluspr.algorithms.ilp.reach import Arc, Reach
 from cluspr.allocation import Allocation
@@ -27,7 +27,7 @@ class Model:
         allocation: Allocation,
         objective: Objective,
         itemised: Collection[Pool] = (),
-        cheapest: CheapestWalks | None = None,
+        cheapest: CheapestPaths | None = None,
     ) -> None:
         self.fractional: list[int] = []
         self.costs: list[float] = []
@@ -71,9 +71,9 @@ class Model:
                 self.served[name, node][flow.id, stage] = column
         return [*stops, {flow.dst: admitted}]
 
-    def _add_least_link_cost(self, reach: Reach, stops: list[dict[str, int]], cheapest: CheapestWalks) -> None:
+    def _add_least_link_cost(self, reach: Reach, stops: list[dict[str, int]], cheapest: CheapestPaths) -> None:
         flow, index = reach.flow, self._allocation.network.index
-        detour = cheapest.cost[index[flow.src]] + cheapest.cost[:, index[flow.dst]]
+        detour = cheapest.costs[index[flow.src]] + cheapest.costs[:, index[flow.dst]]
         least = detour[index[flow.src]]
         self.costs[self.admitted[flow.id]] += flow.rate_mbps * least
         self.fractional.append(extra := self._column(flow.rate_mbps, math.inf))

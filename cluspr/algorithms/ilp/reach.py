@@ -6,9 +6,9 @@ from itertools import pairwise, product
 
 import numpy as np
 
-from cluspr.algorithms.common.link_costs import CheapestWalks
+from cluspr.algorithms.common.cheapest_paths import CheapestPaths
 from cluspr.allocation import Allocation
-from cluspr.model import TOLERANCE, Flow
+from cluspr.model import TOLERANCE, Flow, chain_delay_ms
 
 Arc = tuple[str, str]
 
@@ -36,13 +36,13 @@ class Reach:
 def reaches(flows: Sequence[Flow], allocation: Allocation) -> Iterator[Reach]:
     """Whatever a route within the flow's delay bound can use, so no valid plan is left out."""
     network, kinds = allocation.network, allocation.nf_types
-    links = [(a, b, link) for a, neighbours in network.neighbours.items() for b, link in neighbours.items()]
+    links = [(a, b, link) for (a, b), link in network.arcs.items()]
     tails, heads = np.array([(network.index[a], network.index[b]) for a, b, _ in links], dtype=np.intp).reshape(-1, 2).T
     link_ms, capacity_mbps = np.array([(row[2].delay_ms, row[2].capacity_mbps) for row in links]).reshape(-1, 2).T
     able = {name: np.array([allocation.can_host(name, node) for node in network.index]) for name in kinds}
     for flow in flows:
         out_ms, back_ms = network.delay_ms[network.index[flow.src]], network.delay_ms[network.index[flow.dst]]
-        budget_ms = flow.max_delay_ms + TOLERANCE - sum(kinds[name].delay_ms for name in flow.chain)
+        budget_ms = flow.max_delay_ms + TOLERANCE - chain_delay_ms(flow.chain, kinds)
         limit_ms = min(budget_ms + 0.001 * len(out_ms), 1e300)  # Shortest paths are exact to 1 us a hop.
         near = out_ms + back_ms <= limit_ms
         usable = (out_ms[tails] + link_ms + back_ms[heads] <= limit_ms) & (capacity_mbps + TOLERANCE >= flow.rate_mbps)
@@ -50,10 +50,10 @@ def reaches(flows: Sequence[Flow], allocation: Allocation) -> Iterator[Reach]:
         yield Reach(flow, budget_ms, hosts, [links[arc][:2] for arc in np.flatnonzero(usable)])
 
 
-def narrow(reach: Reach, plans: Sequence[Allocation], cheapest: CheapestWalks) -> Reach:
+def narrow(reach: Reach, plans: Sequence[Allocation], cheapest: CheapestPaths) -> Reach:
     """Keep the flow's routes in `plans`, those plans' nearest hosts, and the cheapest and quickest paths between."""
     flow, network = reach.flow, plans[0].network
-    detour = cheapest.cost[network.index[flow.src]] + cheapest.cost[:, network.index[flow.dst]]
+    detour = cheapest.costs[network.index[flow.src]] + cheapest.costs[:, network.index[flow.dst]]
     routes = [(plan, plan.routes[flow.id]) for plan in plans if flow.id in plan.routes]
     hosts = []
     for stage, (name, allowed) in enumerate(zip(flow.chain, reach.hosts, strict=True)):

@@ -7,7 +7,7 @@ import networkx as nx
 import numpy as np
 from numpy.typing import NDArray
 
-from cluspr.algorithms.common.link_costs import CheapestWalks
+from cluspr.algorithms.common.cheapest_paths import CheapestPaths
 from cluspr.algorithms.ilp.model import Model, Pool
 from cluspr.algorithms.ilp.objective import Objective
 from cluspr.algorithms.paper.routing import Router
@@ -46,7 +46,7 @@ def to_allocation(
     packing: Packing,
     flows: Mapping[str, Flow],
     like: Allocation,
-    cheapest: CheapestWalks,
+    cheapest: CheapestPaths,
 ) -> Allocation:
     """The solution on a ledger of its own, less the flows that a pool could not really hold."""
     allocation, instance_of = Allocation(like.network, like.nf_types.values()), {}

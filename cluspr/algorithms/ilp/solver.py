@@ -8,7 +8,7 @@ from typing import Any
 from cluspr.algorithms.baselines.viterbi import viterbi
 from cluspr.algorithms.common import options
 from cluspr.algorithms.common.admission import servable
-from cluspr.algorithms.common.link_costs import CheapestWalks
+from cluspr.algorithms.common.cheapest_paths import CheapestPaths
 from cluspr.algorithms.ilp.highs import OPTIMAL_WITHIN, solve
 from cluspr.algorithms.ilp.model import Model, Pool
 from cluspr.algorithms.ilp.objective import Objective
@@ -87,10 +87,9 @@ class _Search:
         self._flows, self._like, self._objective, self._seed = {flow.id: flow for flow in flows}, like, objective, seed
         self.plans = [self._empty()]
         self.bound = -objective.reward * len(flows)
-        arcs = ((a, b, link) for a, neighbours in like.network.neighbours.items() for b, link in neighbours.items())
         # SciPy reads a cost of zero as no link.
-        self.cheapest = CheapestWalks(
-            like.network, {(a, b): objective.cost_per_mbps(link) or 1e-15 for a, b, link in arcs}
+        self.cheapest = CheapestPaths.over(
+            like.network, {arc: objective.cost_per_mbps(link) or 1e-15 for arc, link in like.network.arcs.items()}
         )
 
     @property

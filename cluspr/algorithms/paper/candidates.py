@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from cluspr.model import TOLERANCE, Flow, NFType
+from cluspr.model import TOLERANCE, Flow, NFType, chain_delay_ms
 from cluspr.network import Network
 
 
@@ -107,7 +107,7 @@ class UnservedCandidates(Candidates):
         to_hosts_ms = network.delay_ms[:, [index for index, node in enumerate(network.nodes) if node.cores]]
         self._worth = {}
         for flow in flows:
-            budget_ms = flow.max_delay_ms + TOLERANCE - sum(nf_types[name].delay_ms for name in flow.chain)
+            budget_ms = flow.max_delay_ms + TOLERANCE - chain_delay_ms(flow.chain, nf_types)
             via_ms = to_hosts_ms[network.index[flow.src]] + to_hosts_ms[network.index[flow.dst]]
             # In whole millionths, so that taking a flow off a weight leaves no rounding behind.
             self._worth[flow.id] = 10**6 // max(int(np.count_nonzero(via_ms <= budget_ms)), 1)

@@ -13,7 +13,7 @@ from cluspr.algorithms.common.admission import admit_anywhere
 from cluspr.algorithms.paper.multistage import Ints, choose_route, workspace
 from cluspr.allocation import Allocation
 from cluspr.errors import CapacityError
-from cluspr.model import TOLERANCE, Flow, Instance, NFType, Node
+from cluspr.model import TOLERANCE, Flow, Instance, NFType, Node, chain_delay_ms
 from cluspr.network import Network
 
 MOST_ROUTES_KEPT = 100
@@ -114,7 +114,7 @@ class Router:
             self._longest_chain, self._workspace = len(chain), workspace(len(self._index), len(chain), self.k)
         described = self._chains[chain] = _Chain(
             np.array([self._kind[name] for name in chain], np.int64),
-            sum(self.allocation.nf_types[name].delay_ms for name in chain),
+            chain_delay_ms(chain, self.allocation.nf_types),
             [self._least_loaded[name] for name in chain],
             np.empty(len(chain), np.int64),
         )

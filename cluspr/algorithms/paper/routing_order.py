@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cluspr.allocation import Allocation
-from cluspr.model import TOLERANCE, Flow
+from cluspr.model import TOLERANCE, Flow, chain_delay_ms
 
 ORDERS = ("tightest", "late-last", "listed")
 
@@ -38,7 +38,7 @@ def _choices(flows: Sequence[Flow], allocation: Allocation) -> list[float]:
         running[row[instance.type], network.index[instance.node]] += 1
     found = []
     for flow in flows:
-        budget_ms = flow.max_delay_ms + TOLERANCE - sum([kinds[name].delay_ms for name in flow.chain])
+        budget_ms = flow.max_delay_ms + TOLERANCE - chain_delay_ms(flow.chain, kinds)
         via_ms = network.delay_ms[network.index[flow.src]] + network.delay_ms[network.index[flow.dst]]
         near = running.dot(via_ms <= budget_ms).tolist()
         found.append(min([near[row[name]] for name in flow.chain], default=np.inf))

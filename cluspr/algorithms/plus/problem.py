@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from cluspr.model import TOLERANCE, Flow, NFType
+from cluspr.algorithms.common.cheapest_paths import CheapestPaths
+from cluspr.model import TOLERANCE, Flow, NFType, chain_delay_ms
 from cluspr.network import Network
 
 Floats = NDArray[np.float64]
@@ -28,6 +29,7 @@ class Substrate:
         self.network = network
         self.kinds = tuple(nf_types)
         self.kind_index = {kind.name: number for number, kind in enumerate(self.kinds)}
+        self._kind_named = {kind.name: kind for kind in self.kinds}
         self.nodes = sorted(network.nodes, key=lambda node: node.cores <= 0)
         self.index = {node.id: number for number, node in enumerate(self.nodes)}
         self.host_count = sum(node.cores > 0 for node in self.nodes)
@@ -42,7 +44,7 @@ class Substrate:
 
     def limit_ms(self, flow: Flow) -> float:
         """The most link delay with which the flow is met."""
-        processing_ms = sum(self.kinds[self.kind_index[name]].delay_ms for name in flow.chain)
+        processing_ms = chain_delay_ms(flow.chain, self._kind_named)
         return min(flow.max_delay_ms - processing_ms + SLACK, UNREACHABLE_MS / 2)
 
     def slack_ms(self, flow: Flow) -> float:
@@ -53,8 +55,7 @@ class Substrate:
         """Tail, head, delay and capacity of each direction of each link, sorted by tail."""
         rows = sorted(
             (self.index[a], self.index[b], link.delay_ms, link.capacity_mbps)
-            for a, neighbours in self.network.neighbours.items()
-            for b, link in neighbours.items()
+            for (a, b), link in self.network.arcs.items()
         )
         tail, head, delay_ms, capacity_mbps = np.array(rows, float).reshape(-1, 4).T
         return tail.astype(np.int64), head.astype(np.int64), delay_ms, capacity_mbps
@@ -72,6 +73,9 @@ class Substrate:
     def with_twins(self, by_arc: Floats) -> Floats:
         """Each arc's value plus that of its twin, if it has one."""
         return by_arc + np.where(self.twin >= 0, by_arc[self.twin], 0)
+
+    def cheapest_paths(self, arc_prices: Floats, sources: Ints | None = None) -> CheapestPaths:
+        return CheapestPaths(self.index, *self.arcs[:2], arc_prices, sources)
 
 
 class Problem:
@@ -116,6 +120,13 @@ class Problem:
         """No route of each flow is quicker than this: by way of the nearest host, if it has a chain."""
         nearest_ms = np.array([self.via_ms(flow).min(initial=np.inf) for flow in range(len(self.flows))])
         return np.where(self.length > 0, nearest_ms, self.shortest_ms)
+
+    @cached_property
+    def fullest_link(self) -> float:
+        """The highest share of a link's capacity that the flows would take on their shortest paths."""
+        _, _, delay_ms, capacity_mbps = self.substrate.arcs
+        loads_mbps = self.substrate.cheapest_paths(delay_ms).loads_mbps(self.src, self.dst, self.rate_mbps)
+        return float((self.substrate.with_twins(loads_mbps) / capacity_mbps).max(initial=0))
 
     def via_ms(self, flow: int) -> Floats:
         """The flow's delay by way of each host."""

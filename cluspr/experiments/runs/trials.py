@@ -16,7 +16,7 @@ from cluspr.errors import ClusprError
 from cluspr.experiments.runs.presets import Workload
 from cluspr.judging.check import check
 from cluspr.judging.metrics import metrics, objective
-from cluspr.model import TOLERANCE, Flow, Plan, Scenario
+from cluspr.model import TOLERANCE, Flow, Plan, Scenario, chain_delay_ms
 from cluspr.network import Network
 from cluspr.running.planning import plan
 from cluspr.running.simulator import simulate
@@ -111,7 +111,7 @@ def _out_of_reach_percent(scenario: Scenario, made: Plan, network: Network) -> f
         kind.name: sorted({network.index[one.node] for one in made.instances if one.type == kind.name})
         for kind in scenario.nf_types
     }
-    nf_delay_ms = {kind.name: kind.delay_ms for kind in scenario.nf_types}
+    kinds = {kind.name: kind for kind in scenario.nf_types}
 
     def in_reach(flow: Flow) -> bool:
         here, least_ms = [network.index[flow.src]], np.zeros(1)
@@ -119,7 +119,7 @@ def _out_of_reach_percent(scenario: Scenario, made: Plan, network: Network) -> f
             if not ahead:
                 return False
             here, least_ms = ahead, (least_ms[:, None] + network.delay_ms[np.ix_(here, ahead)]).min(axis=0)
-        return flow.is_met_by(least_ms.item() + sum(nf_delay_ms[name] for name in flow.chain))
+        return flow.is_met_by(least_ms.item() + chain_delay_ms(flow.chain, kinds))
 
     return 100 * fmean(not in_reach(flow) for flow in scenario.flows)
 

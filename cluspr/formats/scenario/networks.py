@@ -7,7 +7,7 @@ from statistics import median
 from typing import Any, cast
 
 from cluspr.formats.scenario.names import Names, check_unique
-from cluspr.model import Link, Node, Role
+from cluspr.model import Link, Node, Role, directions_of
 from topologies import limits
 from topologies.builder import note_alike_names
 from topologies.errors import FormatError, counted, inside
@@ -127,7 +127,7 @@ def _roles(nodes: Sequence[StatedNode], links: Sequence[StatedLink], choice: str
     has_tiers = max(LEAST_LEAVES, LEAST_LEAF_SHARE * len(nodes)) <= len(leaves) < len(nodes) - 1
     flat = choice == "flat" or (choice == "auto" and not has_tiers)
     access = {node.id for node in nodes if node.role == "access" or (not node.role and node.id in leaves)}
-    beside = {near for link in links for near, far in ((link.a, link.b), (link.b, link.a)) if far in access}
+    beside = {near for link in links for near, far in directions_of(link) if far in access}
     unstated = [node.id for node in nodes if not node.role]
     for name in unstated:
         roles[name] = "edge" if flat else "access" if name in access else "edge" if name in beside else "core"

@@ -20,9 +20,9 @@ from itertools import groupby
 import numpy as np
 from scipy.sparse import csr_array
 
+from cluspr.algorithms.common.cheapest_paths import CheapestPaths
 from cluspr.algorithms.common.progress import Progress
 from cluspr.algorithms.plus.bound.relaxation import MARGIN, Part, list_fittings, list_parts
-from cluspr.algorithms.plus.offline.priced_paths import CheapestPaths, fullest_link
 from cluspr.algorithms.plus.problem import Floats, Ints, Problem, Substrate
 
 _ROUNDS = 600
@@ -73,7 +73,7 @@ class _Dual:
         self.possible = problem.quickest_ms <= problem.limit_ms + MARGIN
 
         # Links have prices only if shortest paths would overload one.
-        self.capacity_mbps = np.minimum(substrate.arcs[3], 1e12) + MARGIN if fullest_link(problem) > 1 else np.zeros(0)
+        self.capacity_mbps = np.minimum(substrate.arcs[3], 1e12) + MARGIN if problem.fullest_link > 1 else np.zeros(0)
         self.sources, self.source_row = np.unique(problem.src, return_inverse=True)
         self.kinds = slice(1, 1 + kinds)
         self.arcs = slice(self.kinds.stop, self.kinds.stop + len(self.capacity_mbps))
@@ -145,7 +145,7 @@ class _Dual:
         slope = -((route_share * np.repeat(met[self.part_flow], self.part_routes)) @ self.route_needs)
         if paths:
             loads_mbps = paths.loads_mbps(self.source_row, problem.dst, met * problem.rate_mbps)
-            slope[self.arcs] = self.capacity_mbps - loads_mbps
+            slope[self.arcs] = self.capacity_mbps - problem.substrate.with_twins(loads_mbps)
 
         takings, weights = np.zeros(self.size), []
         for block, within in self.blocks:
@@ -170,7 +170,7 @@ class _Dual:
         if not len(self.capacity_mbps):
             return None
         substrate = self.problem.substrate
-        return CheapestPaths(substrate, substrate.with_twins(prices[self.arcs]), self.sources)
+        return substrate.cheapest_paths(substrate.with_twins(prices[self.arcs]), self.sources)
 
     def _flow_profits(self, prices: Floats, part_costs: Floats, paths: CheapestPaths | None) -> Floats:
         """Whatever walk a flow takes, its links cost at least as much as the cheapest path between its ends."""

@@ -6,7 +6,6 @@ import numpy as np
 
 from cluspr.algorithms.plus.kernels.bookings import Bookings
 from cluspr.algorithms.plus.kernels.state import MISS_COST, Terms
-from cluspr.algorithms.plus.offline.priced_paths import CheapestPaths
 from cluspr.algorithms.plus.problem import Problem
 from cluspr.allocation import Allocation
 from cluspr.model import Prices
@@ -28,7 +27,7 @@ def charge(problem: Problem, bookings: Bookings, prices: Prices) -> tuple[float,
     what one hop of a typical flow and what one typical instance costs.
     """
     substrate = problem.substrate
-    hops = CheapestPaths(substrate, np.ones(len(bookings.arcs))).costs
+    hops = substrate.cheapest_paths(np.ones(len(bookings.arcs))).costs
     hops[np.isinf(hops)] = 0
     cores = substrate.size[problem.stage_kind, 0]
     dearest = prices.core_price * np.bincount(problem.stage_flow, cores).max(initial=0)

@@ -15,7 +15,6 @@ from cluspr.algorithms.plus.kernels.bookings import new_bookings
 from cluspr.algorithms.plus.kernels.state import State, Terms
 from cluspr.algorithms.plus.offline import to_allocation
 from cluspr.algorithms.plus.offline.money import MONEY_TERMS
-from cluspr.algorithms.plus.offline.priced_paths import fullest_link
 from cluspr.algorithms.plus.offline.search import Pace, Search
 from cluspr.algorithms.plus.offline.sizing import Start, fit
 from cluspr.algorithms.plus.problem import Problem
@@ -63,7 +62,7 @@ class Strategy:
     def _plans(self, budget: int, terms: Terms, effort_share: float, time_share: float) -> list[Allocation]:
         """The annealed plan and, if that leaves flows out, the repaired ones."""
         problem, start = self._problem, self._start
-        repair_is_likely = start.problem is not problem or fullest_link(problem) > 0.7
+        repair_is_likely = start.problem is not problem or problem.fullest_link > 0.7
         packed = self._packed(start, terms, self._pace(effort_share, time_share * (0.5 if repair_is_likely else 0.8)))
         plans = [to_allocation.from_state(start.problem, packed)] if packed else []
         if plans and len(plans[0].routes) == len(problem.flows):

@@ -3,7 +3,6 @@
 import numpy as np
 
 from cluspr.algorithms.plus.kernels.state import MISS_COST, State
-from cluspr.algorithms.plus.offline.priced_paths import CheapestPaths
 from cluspr.algorithms.plus.problem import UNREACHABLE_MS, Problem
 
 _AIM = 0.97  # of a link's capacity
@@ -20,7 +19,7 @@ class Tolls:
         self._per_ms = delay_weight * float(np.median(problem.per_ms)) / typical_mbps
         self._least, self._most = 0.3 * delay_weight / typical_mbps, MISS_COST / typical_mbps
         self._prices, self._usage = np.zeros(len(self._delay_ms)), np.zeros(len(self._delay_ms))
-        self._paths = CheapestPaths(problem.substrate, self._delay_ms)
+        self._paths = problem.substrate.cheapest_paths(self._delay_ms)
         self._rounds = 0
 
     def update(self, state: State) -> None:
@@ -34,13 +33,12 @@ class Tolls:
             np.insert(stops, problem.first[:-1], problem.src),
             np.insert(stops, problem.first[1:], problem.dst),
         )
-        usage = (
-            self._paths.loads_mbps(starts, ends, np.repeat(problem.rate_mbps, problem.length + 1)) / self._capacity_mbps
-        )
+        loads_mbps = self._paths.loads_mbps(starts, ends, np.repeat(problem.rate_mbps, problem.length + 1))
+        usage = problem.substrate.with_twins(loads_mbps) / self._capacity_mbps
         self._usage = (self._usage + usage) / 2 if crowded else usage
         step = 0.5 * (self._least + self._prices) * np.clip(self._usage - _AIM, -0.5, 0.5)
         self._prices = np.clip(self._prices + step, 0, self._most)
         if crowded or self._prices.any():
-            self._paths = CheapestPaths(problem.substrate, self._per_ms * self._delay_ms + self._prices)
+            self._paths = problem.substrate.cheapest_paths(self._per_ms * self._delay_ms + self._prices)
             tolls = np.maximum(self._paths.costs - self._per_ms * problem.substrate.delay_ms, 0)
             state.legs["toll"] = np.where(problem.substrate.delay_ms < UNREACHABLE_MS, tolls, 0)
