@@ -5,7 +5,7 @@ import socket
 import threading
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
@@ -47,6 +47,12 @@ class Datapath(ABC):
     switch_class: ClassVar[type] = TestbedSwitch
     switch_options: ClassVar[dict[str, str]] = {}
     settings: ClassVar[dict[str, object]] = {"vlan-limit": 1}
+    # How each of ovs-vswitchd's threads is scheduled, by the start of its name.
+    thread_priorities: ClassVar[dict[str, Callable[[int], None]]] = {
+        # The revalidator checks the whole cache after each change of a rule. The next change should not wait.
+        "ovs-vswitchd": partial(run_in_bursts, niceness=-10),
+        "revalidator": partial(run_in_bursts, niceness=4),
+    }
 
     def __init__(self, scenario: Scenario, clock: Clock, ovs: OpenVSwitch, namespace: NetworkNamespace) -> None:
         self.scenario, self.clock, self.ovs, self.namespace = scenario, clock, ovs, namespace
@@ -85,10 +91,9 @@ class Datapath(ABC):
             self.notes += label_ports([host.namespace for host in self.hosts.values()], INTERFACE)
             self._start_switches()
             self._shape(self.shapes)
-            # The revalidator checks the whole cache after each change of a rule. The next change should not wait.
-            for name, niceness in ("ovs-vswitchd", -10), ("revalidator", 4):
+            for name, schedule in self.thread_priorities.items():
                 for thread in self.ovs.threads(name):
-                    run_in_bursts(thread, niceness)
+                    schedule(thread)
             self.mininet.built = True
             yield
 

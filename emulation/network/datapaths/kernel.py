@@ -7,9 +7,10 @@ import re
 import socket
 import threading
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
 from mininet.link import Link as MininetLink
 
@@ -51,6 +52,12 @@ def _token_bucket(shape: LinkShape) -> str:
 
 class KernelDatapath(Datapath):
     name = "kernel"
+    thread_priorities: ClassVar[dict[str, Callable[[int], None]]] = {
+        **Datapath.thread_priorities,
+        # Every probe and each flow's first packet wait for these. On a busy machine they must outrun the controller
+        # and the main thread, or probes pile up, pass for slow links, and set off reroutes that add to the load.
+        "handler": partial(favour, niceness=-20),
+    }
 
     def drops(self) -> Counter[str]:
         # A flow's first frames wait for ovs-vswitchd, and are lost if too many do.
@@ -95,13 +102,6 @@ class KernelDatapath(Datapath):
                 "a link with shared capacity needs the kernel's ifb module, or --datapath userspace"
             ) from None
         return name
-
-    def _start_switches(self) -> None:
-        super()._start_switches()
-        # Every probe and each flow's first packet wait for these. On a busy machine they must outrun the controller
-        # and the main thread, or probes pile up, pass for slow links, and set off reroutes that add to the load.
-        for thread in self.ovs.threads("handler"):
-            favour(thread, niceness=-20)
 
     def _shape(self, directions: Iterable[Direction]) -> None:
         if not (causes := {direction: self._cause_of_drops(direction) for direction in directions}):

@@ -9,7 +9,7 @@ import re
 import socket
 import threading
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, closing, contextmanager
 from typing import Any, ClassVar
@@ -87,6 +87,10 @@ class UserspaceDatapath(Datapath):
         # A slow flow's cached rules should not expire between packets. But a removed flow's are checked until they do.
         "max-idle": 15_000,
         "stats-update-interval": 3_600_000,
+    }
+    thread_priorities: ClassVar[dict[str, Callable[[int], None]]] = {
+        **Datapath.thread_priorities,
+        "pmd": prioritise,  # every frame passes the polling thread
     }
     trunk_types: ClassVar[tuple[str, ...]] = ("afxdp", "system")
 
@@ -205,8 +209,6 @@ class UserspaceDatapath(Datapath):
             )
         elif not self._loop.is_shared:
             self.notes.append("This Open vSwitch does not share memory with the links, so they carry less.")
-        for thread in self.ovs.threads("pmd"):
-            prioritise(thread)
 
     def _shape(self, directions: Iterable[Direction]) -> None:
         for here, there in directions:
