@@ -7,11 +7,12 @@ import subprocess
 import threading
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from cluspr.errors import ClusprError
+from emulation.network.revalidators import Revalidators
 from emulation.system.containment import end_processes, last_lines
 from emulation.system.namespaces import NetworkNamespace, run
 
@@ -36,6 +37,7 @@ class OpenVSwitch:
             options = [f"other_config:{name}={value}" for name, value in settings.items()]
             self.vsctl("--no-wait", "init", "--", "set", "Open_vSwitch", ".", *options)
             self._start("ovs-vswitchd", "--mlockall", wait_for="ovs-vswitchd.pid", **for_the_switch)
+            self._revalidators = stack.enter_context(closing(Revalidators(self._control_socket())))
             yield
 
     @contextmanager
@@ -66,10 +68,23 @@ class OpenVSwitch:
 
     def wake(self) -> None:
         """Turn ovs-vswitchd's main loop once. It sets no timer for reconnecting to a controller, and sleeps on."""
-        if daemon := self._daemons.get("ovs-vswitchd"):
+        if "ovs-vswitchd" in self._daemons:
             with suppress(OSError), socket.socket(socket.AF_UNIX) as knock:
                 knock.setblocking(False)
-                knock.connect(str(self.directory / f"ovs-vswitchd.{daemon.pid}.ctl"))
+                knock.connect(str(self._control_socket()))
+
+    def await_cache(self) -> None:
+        """Wait until packets follow every rule that a switch has confirmed, and the rules' counters are up to date."""
+        deadline = time.monotonic() + _TIMEOUT_S
+        while True:
+            try:
+                return self._revalidators.catch_up(self.threads("revalidator"))
+            except OSError as error:
+                self.check_alive()
+                # Its threads are replaced when it is set up anew.
+                if not isinstance(error, FileNotFoundError | ProcessLookupError) or time.monotonic() > deadline:
+                    raise ClusprError(f"ovs-vswitchd did not check its cache: {error}") from None
+                time.sleep(0.01)
 
     def threads(self, prefix: str) -> list[int]:
         """The ids of ovs-vswitchd's threads whose name starts so."""
@@ -84,6 +99,9 @@ class OpenVSwitch:
     def _tool(self, command: Sequence[str], stdin: str = "") -> str:
         self.check_alive()
         return run(command, stdin=stdin, environment=os.environ | self.variables)
+
+    def _control_socket(self) -> Path:
+        return self.directory / f"ovs-vswitchd.{self._daemons['ovs-vswitchd'].pid}.ctl"
 
     def _log(self, name: str) -> Path:
         return self.directory / f"{name}.log"

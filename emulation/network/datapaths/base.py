@@ -170,7 +170,7 @@ class Datapath(ABC):
 
     def unmatched_packets(self) -> int:
         """How many packets the switches dropped because no flow's rule took them."""
-        self._revalidate()  # the rules' counters lag the datapath's
+        self.ovs.await_cache()  # the rules' counters lag the datapath's
         # One at a time, each would cost a turn of ovs-vswitchd's main loop over all bridges.
         with ThreadPoolExecutor(16) as pool:
             tables = list(pool.map(lambda switch: self.ovs.ofctl("dump-flows", switch.name), self.switches.values()))
@@ -259,12 +259,7 @@ class Datapath(ABC):
 
     def await_cache(self) -> None:
         """Wait until no packet can follow a cached decision that is older than the rules which the switches hold."""
-        for _ in range(2):  # The first check may have begun before the last change.
-            self._revalidate()
-
-    def _revalidate(self) -> None:
-        """Wait until Open vSwitch has checked its cache against the rules, and brought their counters up to date."""
-        self.ovs.appctl("revalidator/wait")
+        self.ovs.await_cache()
 
     def _start_switches(self) -> None:
         switches = list(self.switches.values())

@@ -10,7 +10,6 @@ import socket
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, closing, contextmanager
 from typing import Any, ClassVar
 
@@ -234,17 +233,9 @@ class UserspaceDatapath(Datapath):
             # The cache still drops what arrives from a dead link. The port returns under an unused number first, so
             # that this is put right before the controller sends traffic that way.
             self.ovs.vsctl(*rehearsal)
-            self._revalidate()
+            self.ovs.await_cache()
         if commands:
             self.ovs.vsctl(*commands)
-
-    def _revalidate(self) -> None:
-        # The next check of the cache may be seconds away. Writing a rule that nothing reaches brings it on.
-        with ThreadPoolExecutor(1) as pool:
-            check = pool.submit(super()._revalidate)
-            while not wait([check], timeout=0.1).done:
-                self.ovs.ofctl("add-flow", _HIDDEN_BRIDGE, "table=2,actions=drop")
-            check.result()
 
 
 def _close_together(taps: list[int]) -> None:
