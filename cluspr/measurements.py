@@ -78,7 +78,7 @@ class Timeline:
 
 @dataclass(frozen=True, slots=True)
 class Happening:
-    """One of the scenario's events, at the time when it was carried out."""
+    """An event during a run, the scenario's or anybody else's, at the time when it was carried out."""
 
     at_s: float
     what: str
@@ -104,7 +104,7 @@ class Measurements:
     """`losses` counts packets by the names in LOSS_CAUSES. `notes` are for the reader of the results.
 
     `duration_s` is on the wall clock, as is `longest_lag_s`, the most that a replay's flow started late. Every other
-    time and rate is the scenario's, whatever the dilation.
+    time and rate is the scenario's, whatever the dilation. A `partial` run was cut short, and its first note says why.
     """
 
     datapath: str
@@ -120,6 +120,7 @@ class Measurements:
     timeline: Timeline | None = None
     events: tuple[Happening, ...] = ()
     longest_lag_s: float | None = None
+    partial: bool = False
 
 
 @dataclass(frozen=True, slots=True)

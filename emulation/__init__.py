@@ -3,10 +3,11 @@
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from emulation.handles import Controller, Host, LiveFlow, LiveInstance, LiveLink, Switch
+    from emulation.handles import Background, Controller, Host, LiveFlow, LiveInstance, LiveLink, Switch
+    from emulation.measure.recording import Result
     from emulation.testbed import Testbed
 
-__all__ = ["Controller", "Host", "LiveFlow", "LiveInstance", "LiveLink", "Switch", "Testbed"]
+__all__ = ["Background", "Controller", "Host", "LiveFlow", "LiveInstance", "LiveLink", "Result", "Switch", "Testbed"]
 
 if not TYPE_CHECKING:  # Each is imported on first use, so that the subcommands start quickly.
 
@@ -15,7 +16,8 @@ if not TYPE_CHECKING:  # Each is imported on first use, so that the subcommands 
 
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(import_module("emulation.testbed" if name == "Testbed" else "emulation.handles"), name)
+        home = {"Testbed": "testbed", "Result": "measure.recording"}.get(name, "handles")
+        return getattr(import_module(f"{__name__}.{home}"), name)
 
     def __dir__() -> list[str]:
         return __all__

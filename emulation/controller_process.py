@@ -11,6 +11,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from cluspr.algorithms import ONLINE
 from cluspr.errors import ClusprError
 from emulation.system.containment import end_processes, last_lines
 from emulation.system.namespaces import NetworkNamespace
@@ -22,19 +23,26 @@ _START_TIMEOUT_S = 300
 class ControllerProcess:
     """Port 0 takes any free port. After `kill`, `start` brings it back on the same ports with the same state."""
 
-    def __init__(
-        self, home: NetworkNamespace, directory: Path, api_port: int, openflow_port: int, environment: dict[str, str]
-    ) -> None:
-        self._home = home
+    def __init__(self, home: NetworkNamespace, directory: Path, api_port: int, openflow_port: int) -> None:
+        self._home, self._state = home, directory / "controller.db"
         self.api_port, self.openflow_port = api_port, openflow_port
         self.log = directory / "controller.log"
         # The state goes away with the testbed, so it need not survive a power cut.
-        self._environment = {"CLUSPR_STATE": str(directory / "controller.db"), "CLUSPR_STATE_SYNC": "0", **environment}
+        self._environment = {"CLUSPR_STATE": str(self._state), "CLUSPR_STATE_SYNC": "0"}
         self._process: subprocess.Popen[Any] | None = None
 
     @property
     def url(self) -> str:
         return f"http://127.0.0.1:{self.api_port}"
+
+    def start_for(self, algorithm: str) -> None:
+        """A controller runs a user's algorithm only if it was started with its name, so it may need a fresh start."""
+        if algorithm not in (*ONLINE, self._environment.get("CLUSPR_ALGORITHM")):
+            self.kill()
+            for file in self._state.parent.glob(f"{self._state.name}*"):
+                file.unlink()
+            self._environment["CLUSPR_ALGORITHM"] = algorithm
+        self.start()
 
     def start(self) -> None:
         if self._process and self._process.poll() is None:
@@ -60,8 +68,8 @@ class ControllerProcess:
         self.api_port = int(listening[1])
 
     def check_alive(self) -> None:
-        if self._process and self._process.poll() is not None:
-            raise ClusprError(f"the controller ended with status {self._process.returncode}:\n{last_lines(self.log)}")
+        if (process := self._process) and process.poll() is not None:
+            raise ClusprError(f"the controller ended with status {process.returncode}:\n{last_lines(self.log)}")
 
     def freeze(self) -> None:
         """Stop it and its engine process in their tracks. Their connections stay open."""
@@ -77,8 +85,8 @@ class ControllerProcess:
     def kill(self) -> None:
         if self._process:
             self.thaw()  # a frozen engine process would not notice that its controller has gone
-            end_processes([self._process])
-            self._process = None
+            process, self._process = self._process, None
+            end_processes([process])
 
 
 def _require_free(port: int, flag: str) -> None:

@@ -2,20 +2,24 @@
 
 import os
 import resource
+import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
 from cluspr.client import Client, UnreachableError
 from cluspr.clock import Clock
-from cluspr.errors import ClusprError
-from cluspr.formats import to_json
+from cluspr.errors import ClusprError, InputError
+from cluspr.formats import plan_from_json, to_json
 from cluspr.model import Flow, Plan, Scenario
+from cluspr.traffic import Event
 from emulation.controller_process import ControllerProcess
+from emulation.faults import Faults
 from emulation.network.datapaths.base import Datapath
 from emulation.network.datapaths.choice import choose_datapath
 from emulation.network.openflow_relay import OpenFlowRelay
@@ -27,7 +31,9 @@ from emulation.system.namespaces import WITHOUT_IPV6, NetworkNamespace
 from emulation.system.prerequisites import require_packages
 from nf_containers.runtime.catalogue import nf_traits
 
-_PATIENCE_S = 300
+Answer = TypeVar("Answer")
+
+_PATIENCE_S, _RETRYING_S = 300, 10
 _NOT_FOR_THE_CONTROLLER = "arrival_s", "duration_s", "traffic", "response_bytes"
 
 
@@ -35,15 +41,13 @@ _NOT_FOR_THE_CONTROLLER = "arrival_s", "duration_s", "traffic", "response_bytes"
 class Settings:
     """Without `controller_url` the testbed starts a controller, on the given ports or, for 0, on any free ones."""
 
-    datapath: str | type[Datapath] = "auto"
-    rate_scale: float = 1.0
-    dilation: float = 1.0
+    datapath: str = "auto"
+    clock: Clock = field(default_factory=Clock)
     algorithm: str = "icluspr"
     options: Mapping[str, Any] = field(default_factory=dict)
     controller_url: str | None = None
     api_port: int = 0
     openflow_port: int = 0
-    controller_environment: dict[str, str] = field(default_factory=dict)
     nf_configs: Mapping[str, Path] = field(default_factory=dict)
 
 
@@ -58,19 +62,63 @@ class Emulator:
     controller: ControllerProcess | None
     datapath: Datapath
     instances: Instances
-    relay: OpenFlowRelay
+    faults: Faults
     matches: TrafficMatches
 
-    def use_algorithm(self, algorithm: str, options: Mapping[str, Any]) -> None:
-        """Start afresh: the controller forgets every flow."""
-        _set_network(self.client, self.scenario, algorithm, options, self.datapath.dilation)
-        self.instances.forget_all()
+    @property
+    def clock(self) -> Clock:
+        return self.datapath.clock
+
+    def start_afresh(self, algorithm: str, options: Mapping[str, Any], clock: Clock) -> None:
+        """The controller forgets every flow. Links and switches stay as they were set."""
+        if self.faults.controller_is_away:
+            self.faults.apply(Event(0, "restore-controller"))
+        if self.controller:
+            self.controller.start_for(algorithm)
+        # The links must never be slower than the controller expects, or it would take them for dead.
+        if clock.dilation < self.clock.dilation:
+            self.datapath.set_clock(clock)
+        self.insist(partial(_set_network, self.client, self.scenario, algorithm, options, clock))
+        if clock != self.clock:
+            self.datapath.set_clock(clock)
+        self.instances.forget_all(clock)
         self.wait_until_ready()
+
+    def apply(self, event: Event) -> None:
+        """For a caller who can wait until a restored controller is in step."""
+        self.faults.apply(event)
+        if event.action == "restore-controller":
+            self.wait_until_ready()
+
+    def insist(self, call: Callable[[], Answer], given_up: threading.Event | None = None) -> Answer:
+        """Repeat a call to the controller that fails, for some seconds.
+
+        A caller that can give up also waits for a controller that is down on purpose.
+        """
+        deadline = None
+        while True:
+            try:
+                return call()
+            except InputError:
+                raise
+            except ClusprError:
+                self.check_alive()
+                is_down, now = self.faults.controller_is_down, time.monotonic()
+                deadline = None if is_down else deadline or now + _RETRYING_S
+                if (is_down and not given_up) or now > (deadline or now) or (given_up and given_up.is_set()):
+                    raise
+                time.sleep(0.2)
+
+    def flows(self) -> list[dict[str, Any]]:
+        return list(self.insist(self.client.flows)["flows"])
+
+    def plan(self) -> Plan:
+        return plan_from_json(self.insist(self.client.plan))
 
     def wait_until_ready(self) -> None:
         """Wait until the controller has every switch in step, but for those that were taken from it on purpose."""
         deadline = time.monotonic() + _PATIENCE_S
-        while not (health := self.client.health())["ready"]:
+        while not (health := self.insist(self.client.health))["ready"]:
             switches, away = health["switches"], len(self.datapath.disconnected)
             if away and switches["reconciled"] >= switches["expected"] - away:
                 return
@@ -89,19 +137,25 @@ class Emulator:
         fields = {name: value for name, value in to_json(flow).items() if name not in _NOT_FOR_THE_CONTROLLER}
         return fields | {"match": self.matches.of(flow)}
 
-    def add_flows(self, flows: Sequence[Flow], plan: Plan | None = None) -> dict[str, dict[str, Any]]:
+    def add_flows(
+        self, flows: Sequence[Flow], plan: Plan | None = None, given_up: threading.Event | None = None
+    ) -> dict[str, dict[str, Any]]:
         """Submit flows to be measured, and return what the controller made of each, once none is pending."""
-        return self.submit([self.request(flow) for flow in flows], plan) if flows else {}
+        return self.submit([self.request(flow) for flow in flows], plan, given_up) if flows else {}
 
-    def submit(self, requests: Sequence[Mapping[str, Any]], plan: Plan | None = None) -> dict[str, dict[str, Any]]:
-        """The same for flows in the API's form, each with a match of its own."""
-        deadline = time.monotonic() + _PATIENCE_S
+    def submit(
+        self, requests: Sequence[Mapping[str, Any]], plan: Plan | None = None, given_up: threading.Event | None = None
+    ) -> dict[str, dict[str, Any]]:
+        """The same for flows in the API's form. A caller that can give up decides alone how long is too long."""
+        deadline, stated = time.monotonic() + _PATIENCE_S, to_json(plan) if plan else None
+        ask = partial(self.client.add_flows, requests, plan=stated, wait_s=2 if given_up else 30)
         while True:  # a repeated request is harmless, and only goes on waiting
-            answer = self.client.add_flows(requests, plan=to_json(plan) if plan else None, wait_s=30)["flows"]
-            if not (pending := [flow["id"] for flow in answer if flow["state"] == "pending"]):
+            answer = self.insist(ask, given_up)["flows"]
+            pending = [flow["id"] for flow in answer if flow["state"] == "pending"]
+            if not pending or (given_up and given_up.is_set()):
                 return {flow["id"]: flow for flow in answer}
             self.check_alive()
-            if time.monotonic() > deadline:
+            if time.monotonic() > deadline and not given_up:
                 raise ClusprError(f"{len(pending)} flows, such as {pending[0]}, are pending after {_PATIENCE_S} s")
 
 
@@ -113,7 +167,7 @@ def running_emulator(
     require_packages()
     files, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (max(files, min(most_files, 65536)), most_files))
-    kind = choose_datapath(settings.datapath) if isinstance(settings.datapath, str) else settings.datapath
+    kind = choose_datapath(settings.datapath)
     with ExitStack() as stack:
         directory = stack.enter_context(run_directory())
         home = stack.enter_context(janitor_watching(directory))
@@ -121,17 +175,16 @@ def running_emulator(
             controller = None
             if settings.controller_url is None:
                 announce("Starting the controller")
-                ports = settings.api_port, settings.openflow_port
-                controller = ControllerProcess(home, directory, *ports, settings.controller_environment)
+                controller = ControllerProcess(home, directory, settings.api_port, settings.openflow_port)
                 stack.callback(controller.kill)
-                controller.start()
+                controller.start_for(settings.algorithm)
             client = Client(
                 controller.url if controller else str(settings.controller_url), os.environ.get("CLUSPR_TOKEN")
             )
             openflow_port = _await_controller(client, announce)["openflow"]["port"]
             if controller:
                 controller.openflow_port = openflow_port
-            _set_network(client, scenario, settings.algorithm, settings.options, settings.dilation)
+            _set_network(client, scenario, settings.algorithm, settings.options, settings.clock)
 
             announce(f"Building {len(scenario.nodes)} switches and {len(scenario.links)} links ({kind.name} datapath)")
             namespace = stack.enter_context(closing(NetworkNamespace.create()))
@@ -139,16 +192,16 @@ def running_emulator(
             namespace.run(["ip", "link", "set", "lo", "up"])
             ovs, address = OpenVSwitch(directory, namespace), (str(urlsplit(client.url).hostname), openflow_port)
             relay = stack.enter_context(closing(OpenFlowRelay(namespace, address, len(scenario.nodes), ovs.wake)))
-            datapath = kind(scenario, Clock(settings.dilation, settings.rate_scale), ovs, namespace)
+            datapath = kind(scenario, settings.clock, ovs, namespace)
             relay.interrupt(silent=True)  # or the controller would probe links that carry nothing yet
             stack.enter_context(datapath.running(relay.port))
             relay.resume()
-            instances = Instances(
-                client, datapath.nf_hosts, settings.rate_scale, settings.nf_configs, directory, settings.dilation
-            )
+            instances = Instances(client, datapath.nf_hosts, settings.clock, settings.nf_configs, directory)
             stack.enter_context(instances.following_controller())
+        faults = Faults(datapath, instances, client, controller, relay)
+        datapath.on_config = faults.apply
         emulator = Emulator(
-            scenario, directory, home, client, controller, datapath, instances, relay, TrafficMatches(datapath.wiring)
+            scenario, directory, home, client, controller, datapath, instances, faults, TrafficMatches(datapath.wiring)
         )
         announce("Waiting for the switches to connect")
         emulator.wait_until_ready()
@@ -157,15 +210,20 @@ def running_emulator(
         yield emulator
 
 
-def _set_network(
-    client: Client, scenario: Scenario, algorithm: str, options: Mapping[str, Any], dilation: float
-) -> None:
+def _set_network(client: Client, scenario: Scenario, algorithm: str, options: Mapping[str, Any], clock: Clock) -> None:
     network = to_json(scenario)
     for nf_type in network["nf_types"]:
         # A scenario may list a type that no file defines. If a flow needs it, its instance says what is wrong.
         with suppress(ValueError):
             nf_type |= nf_traits(nf_type["name"])
-    client.set_network(network, algorithm=algorithm, options=options, replace=True, dilation=dilation)
+    client.set_network(
+        network,
+        algorithm=algorithm,
+        options=options,
+        replace=True,
+        dilation=clock.dilation,
+        time_scale=clock.time_scale,
+    )
 
 
 def _await_controller(client: Client, announce: Callable[[str], None]) -> dict[str, Any]:

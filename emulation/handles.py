@@ -3,6 +3,7 @@
 Rates and delays are in the scenario's units. Durations and timeouts are in seconds of the wall clock.
 """
 
+import json
 import math
 import os
 import signal
@@ -12,23 +13,36 @@ import tempfile
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from socket import socket as Socket  # Inside Host, the name is a method's.
-from typing import Any
+from typing import Any, Self
 
 from cluspr.errors import ClusprError
-from emulation.controller_process import ControllerProcess
-from emulation.debug.actions import counters
+from cluspr.measurements import Measurements
+from cluspr.traffic import Action, Event
+from emulation.debug.actions import counters, mirror
+from emulation.debug.capture import write_pcap
 from emulation.debug.quick_tests import iperf, ping
 from emulation.debug.trace import Hop, trace
 from emulation.emulator import Emulator
-from emulation.network.hosts import with_host_names
+from emulation.measure.recording import Recording
+from emulation.measure.runner import Runner
+from emulation.network.hosts import TestbedHost, with_host_names
 from emulation.network.links.shape import LinkShape
+
+StrPath = str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
 class _Handle:
     _running: Callable[[], Emulator] = field(repr=False)  # raises ClusprError once the testbed has stopped
+
+    def _apply(self, action: Action, **fields: Any) -> None:
+        self._running().apply(Event(0, action, **fields))
+
+    def _capture(self, file: StrPath, duration_s: float, count: int | None, *names: str) -> int:
+        with mirror(self._running(), *names) as (frames, instance_number), open(file, "wb") as pcap:
+            return write_pcap(frames, pcap, duration_s, count, instance_number)
 
 
 @dataclass(frozen=True)
@@ -68,16 +82,15 @@ class Host(_Handle):
 
     def popen(self, command: str | Sequence[str], **options: Any) -> "subprocess.Popen[Any]":
         """Start a program, with the options of `subprocess.Popen`. It ends with the testbed at the latest."""
-        datapath = self._running().datapath
         words = ["bash", "-c", command] if isinstance(command, str) else list(map(str, command))
-        process = datapath.hosts[self.node].namespace.spawn(with_host_names(datapath.hosts_file, words), **options)
+        process = self._host().namespace.spawn(with_host_names(self._running().datapath.hosts_file, words), **options)
         process.args = command
         return process
 
-    def socket(self, kind: int = socket.SOCK_STREAM) -> Socket:
-        """An IPv4 socket on this host, for use in the script itself."""
-        with self._running().datapath.hosts[self.node].namespace.entered():
-            return socket.socket(socket.AF_INET, kind)
+    def socket(self, kind: int = socket.SOCK_STREAM, family: int = socket.AF_INET, protocol: int = 0) -> Socket:
+        """A socket on this host, for use in the script itself."""
+        with self._host().namespace.entered():
+            return socket.socket(family, kind, protocol)
 
     def ping(self, other: "Host | str", count: int = 3, interval_s: float = 0.2) -> list[float]:
         """The round trip, in ms, of each ping that was answered. It needs a flow that carries ICMP."""
@@ -89,6 +102,16 @@ class Host(_Handle):
         It takes the two hosts' flow or, if they have none, a way without NFs.
         """
         return iperf(self._running(), self.node, node_of(other), duration_s, udp_mbps)
+
+    def _host(self) -> TestbedHost:
+        return self._running().datapath.hosts[self.node]
+
+
+class NFHost(Host):
+    """Where a node's instances run. It has no address."""
+
+    def _host(self) -> TestbedHost:
+        return self._running().datapath.nf_hosts[self.node]
 
 
 def node_of(host: Host | str) -> str:
@@ -107,20 +130,23 @@ class Switch(_Handle):
 
     def rules(self) -> list[str]:
         """Its OpenFlow rules, as `ovs-ofctl dump-flows` prints them."""
+        return [line.strip() for line in self.ofctl("dump-flows").splitlines() if "actions=" in line]
+
+    def ofctl(self, command: str, *arguments: str) -> str:
+        """Run `ovs-ofctl COMMAND SWITCH ARGUMENTS`, and return what it printed."""
         datapath = self._running().datapath
-        table = datapath.ovs.ofctl("dump-flows", datapath.switches[self.node].name)
-        return [line.strip() for line in table.splitlines() if "actions=" in line]
+        return datapath.ovs.ofctl(command, datapath.switches[self.node].name, *arguments)
 
     def kill(self) -> None:
         """It loses its controller, its rules and its links."""
-        self._running().datapath.kill_switch(self.node)
+        self._apply("kill-switch", node=self.node)
 
     def disconnect(self) -> None:
         """It loses its controller only, and goes on forwarding."""
-        self._running().datapath.disconnect_switch(self.node)
+        self._apply("disconnect-switch", node=self.node)
 
     def restore(self) -> None:
-        self._running().datapath.restore_switch(self.node)
+        self._apply("restore-switch", node=self.node)
 
 
 @dataclass(frozen=True)
@@ -156,22 +182,20 @@ class LiveLink(_Handle):
         both_ways: bool = True,
     ) -> None:
         """What is not given stays as it is."""
-        self._running().datapath.set_link(
-            self.a,
-            self.b,
-            both_ways=both_ways,
-            delay_ms=delay_ms,
-            capacity_mbps=capacity_mbps,
-            loss_percent=loss_percent,
-            jitter_ms=jitter_ms,
-        )
+        settings = {"delay_ms": delay_ms, "capacity_mbps": capacity_mbps, "loss_percent": loss_percent}
+        if any(value is not None for value in (*settings.values(), jitter_ms)):
+            self._apply("set-link", link=(self.a, self.b), one_way=not both_ways, jitter_ms=jitter_ms, **settings)
 
     def cut(self, *, silent: bool = False) -> None:
         """Both switches see their port go down. A silent cut only loses every frame."""
-        self._running().datapath.cut_link(self.a, self.b, silent=silent)
+        self._apply("cut-link", link=(self.a, self.b), silent=silent)
 
     def restore(self) -> None:
-        self._running().datapath.restore_link(self.a, self.b)
+        self._apply("restore-link", link=(self.a, self.b))
+
+    def capture(self, file: StrPath, duration_s: float = 10, count: int | None = None) -> int:
+        """Write its frames of both directions to a pcap file, for so long or up to so many. Returns how many."""
+        return self._capture(file, duration_s, count, self.a, self.b)
 
     def _shape(self) -> LinkShape:
         return self._running().datapath.shapes[self.a, self.b]
@@ -183,17 +207,38 @@ class LiveInstance(_Handle):
     type: str
     node: str
 
+    @property
+    def pid(self) -> int | None:
+        """Its process's id, while one runs."""
+        alive = (each for each in self._running().instances.running() if each.nf.state != "failed")
+        return next((each.nf.process.pid for each in alive if each.instance.id == self.id), None)
+
+    def events(self) -> list[dict[str, Any]]:
+        """What the NF has written to its log."""
+        log = self._running().instances.log_of(self.id)
+        lines = log.read_text().splitlines(keepends=True) if log.exists() else []
+        return [json.loads(line) for line in lines if line.endswith("\n")]
+
+    def capture(self, file: StrPath, duration_s: float = 10, count: int | None = None) -> int:
+        """As a link's, of the frames that enter and leave it."""
+        return self._capture(file, duration_s, count, self.id)
+
     def counters(self) -> dict[str, Any]:
         """What the NF has counted, as `cluspr-testbed counters` prints it."""
         return counters(self._running(), self.id)
 
     def kill(self) -> None:
         """SIGKILL its process. The controller has it started again."""
-        self._running().instances.kill(self.id)
+        self._apply("kill-instance", instance=self.id)
 
 
 def instances_of(running: Callable[[], Emulator]) -> dict[str, LiveInstance]:
-    wanted = running().client.instances()["instances"]
+    """Those that the controller wants or, while it is down, those that run."""
+    emulator = running()
+    if emulator.faults.controller_is_down:
+        wanted = [asdict(each.instance) for each in emulator.instances.running()]
+    else:
+        wanted = emulator.client.instances()["instances"]
     return {each["id"]: LiveInstance(running, each["id"], each["type"], each["node"]) for each in wanted}
 
 
@@ -266,27 +311,54 @@ class Controller(_Handle):
         """The failures, repairs and moves that it has handled."""
         return list(self._running().client.events()["events"])
 
+    def log(self) -> str:
+        """What its process has printed."""
+        if (process := self._running().controller) is None:
+            raise ClusprError("this testbed did not start its controller, and so does not have its log")
+        return process.log.read_text(errors="replace")
+
     def kill(self) -> None:
-        self._process().kill()
+        self._apply("kill-controller")
 
     def freeze(self) -> None:
         """Stop its process, leaving its connections open."""
-        self._process().freeze()
+        self._apply("freeze-controller")
 
     def disconnect(self, *, silent: bool = False) -> None:
         """Close its OpenFlow connections and refuse new ones. If `silent`, they stay open and nothing passes."""
-        self._running().relay.interrupt(silent=silent)
+        self._apply("disconnect-controller", silent=silent)
 
     def restore(self) -> None:
         """Undo any of those. Returns when it has every live switch in step again."""
-        emulator = self._running()
-        emulator.relay.resume()
-        if emulator.controller:
-            emulator.controller.thaw()
-            emulator.controller.start()
-        emulator.wait_until_ready()
+        self._apply("restore-controller")
 
-    def _process(self) -> ControllerProcess:
-        if (process := self._running().controller) is None:
-            raise ClusprError("this testbed did not start its controller, and so cannot stop it")
-        return process
+
+class Background:
+    """Traffic that goes on while the script does other things. A `with` block stops it at its end."""
+
+    def __init__(self, _runner: Runner, _recording: Recording) -> None:
+        self._runner, self._recording = _runner, _recording
+
+    @property
+    def measurements(self) -> Measurements:
+        if not self._recording.ended.is_set():
+            raise ClusprError("the traffic still runs. Call stop() or wait() first.")
+        return self._recording.measurements()
+
+    def stop(self) -> Measurements:
+        """End it now. Returns when its last packets have arrived."""
+        self._recording.stop()
+        return self.measurements
+
+    def wait(self) -> Measurements:
+        """Until its duration is over."""
+        return self._runner.wait(self._recording)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> None:
+        if error is None:
+            self.stop()
+        else:
+            self._recording.stop(f"the script ended with {type(error).__name__}")

@@ -3,9 +3,10 @@
 import atexit
 import math
 import os
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, contextmanager
-from dataclasses import replace
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import fields, replace
 from functools import partial
 from itertools import count
 from pathlib import Path
@@ -13,22 +14,38 @@ from typing import Any, Literal, Self
 
 from cluspr import algorithms
 from cluspr.errors import CapacityError, ClusprError, InputError, unknown
-from cluspr.formats import load_scenario, plan_from_json
+from cluspr.formats import load_scenario
 from cluspr.measurements import Measurements
 from cluspr.model import Flow, Plan, Scenario
-from cluspr.traffic import traffic_faults
+from cluspr.traffic import Action, Event
+from cluspr.validation import validate
 from emulation.debug.actions import perform
 from emulation.debug.control_socket import ControlServer
 from emulation.debug.prompt import Prompt
 from emulation.emulator import Emulator, Settings, running_emulator
-from emulation.handles import Controller, Host, LiveFlow, LiveInstance, LiveLink, Switch, instances_of, node_of
-from emulation.measure.all_at_once import deploy, measure
-from emulation.measure.changed_links import with_links_as_set
+from emulation.handles import (
+    Background,
+    Controller,
+    Host,
+    LiveFlow,
+    LiveInstance,
+    LiveLink,
+    NFHost,
+    StrPath,
+    Switch,
+    instances_of,
+    node_of,
+)
+from emulation.measure.all_at_once import deploy
+from emulation.measure.pacing import Pacing
+from emulation.measure.recording import Result
 from emulation.measure.results import Results
-from emulation.nfs.programs import find_nf_configs, require_nfs
+from emulation.measure.runner import Runner
+from emulation.measure.workload import require_flows, require_run
+from emulation.nfs.programs import find_nf_configs, real_name, with_real_nfs
 from emulation.system.prerequisites import require_root
 
-StrPath = str | os.PathLike[str]
+Sender = Literal["auto", "iperf", "builtin"]
 
 
 class Testbed:
@@ -46,57 +63,65 @@ class Testbed:
         *,
         algorithm: str = "icluspr",
         options: Mapping[str, Any] | None = None,
-        dilation: float = 1,
-        rate_scale: float = 1,
+        dilation: float | Literal["auto"] = 1,
+        rate_scale: float | None = None,
+        time_scale: float | None = None,
         nf_config: StrPath | None = None,
+        real_nfs: bool = False,
         datapath: Literal["auto", "userspace", "kernel"] = "auto",
         controller_url: str | None = None,
         api_port: int = 0,
+        openflow_port: int = 0,
         name: str | None = None,
         progress: Callable[[str], None] = lambda _: None,
+        status: Callable[[str], None] = lambda _: None,
     ) -> None:
         """The options are those of `cluspr-testbed`, and its subcommands reach a testbed that has a `name`.
 
-        `algorithm` is an online one. `progress` is called with a line for each step.
+        `algorithm` is an online one. `progress` gets a line for each step, and `status` many during a replay.
         """
-        self.scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
-        for option, value in ("dilation", dilation), ("rate_scale", rate_scale):
-            if not (isinstance(value, int | float) and 0 < value < math.inf):
-                raise InputError(f"{option} must be a number above zero, not {value!r}")
+        scenario = load_scenario(scenario) if isinstance(scenario, str | os.PathLike) else scenario
+        validate(scenario)
+        self.scenario = with_real_nfs(scenario) if real_nfs else scenario
+        self._pacing = Pacing(self.scenario, dilation, rate_scale, time_scale)
         if datapath not in (datapaths := ("auto", "userspace", "kernel")):
             raise InputError(unknown("datapath", str(datapath), datapaths))
-        if not algorithms.is_online(algorithm):
-            raise InputError(f"{algorithm} is offline. Make its plan with cluspr.plan, and give that to add_flows.")
-        algorithms.check_options(algorithm, dict(options or {}))
         self._settings = Settings(
             datapath=datapath,
-            rate_scale=rate_scale,
-            dilation=dilation,
+            clock=replace(self._pacing.first().clock, time_scale=None),
             algorithm=algorithm,
-            options=dict(options or {}),
+            options=_online_options(algorithm, options),
             controller_url=controller_url,
             api_port=api_port,
-            controller_environment={} if algorithm in algorithms.ONLINE else {"CLUSPR_ALGORITHM": algorithm},
-            nf_configs=find_nf_configs(None if nf_config is None else Path(nf_config), progress),
+            openflow_port=openflow_port,
+            nf_configs=find_nf_configs(
+                None if nf_config is None else Path(nf_config), lambda note: progress(f"Note: {note}")
+            ),
         )
-        self._name, self._progress = name, progress
+        self._name, self._progress, self._status, self._real_nfs = name, progress, status, real_nfs
         self._stack = ExitStack()
         self._emulator: Emulator | None = None
         self._added: dict[str, Flow] = {}
-        self._measured: tuple[Scenario, Plan, Measurements] | None = None
+        self._results = Results()
 
     def start(self) -> Self:
         """Returns when every switch is connected. A testbed that is never stopped ends with the process."""
         if self._emulator:
             return self
         require_root()
+        began = time.monotonic()
         with ExitStack() as stack:
             control = None if self._name is None else stack.enter_context(closing(ControlServer(self._name)))
             emulator = stack.enter_context(running_emulator(self.scenario, self._settings, self._progress))
             if control:
                 control.perform = partial(perform, emulator)
                 stack.callback(setattr, control, "perform", None)
-            self._stack, self._emulator, self._added, self._measured = stack.pop_all(), emulator, {}, None
+            for note in emulator.datapath.notes:
+                self._progress(f"Note: {note}")
+            self._added, self._results = {}, Results()
+            self._runner = Runner(emulator, self._pacing, self._results, self._progress, self._status, began)
+            stack.callback(self._runner.stop_all)
+            self._stack, self._emulator = stack.pop_all(), emulator
         atexit.register(self._stop_at_exit, os.getpid())
         return self
 
@@ -113,6 +138,11 @@ class Testbed:
         self.stop()
 
     @property
+    def dilation(self) -> float:
+        """The one in force. With "auto", a `run` may change it."""
+        return (self._emulator or self._settings).clock.dilation
+
+    @property
     def hosts(self) -> list[Host]:
         return [self.host(node.id) for node in self.scenario.nodes]
 
@@ -120,6 +150,18 @@ class Testbed:
         datapath = self._running().datapath
         node = datapath.known(node)
         return Host(self._running, node, datapath.wiring.host_ip(node))
+
+    def __getitem__(self, node: str) -> Host:
+        return self.host(node)
+
+    __iter__ = None  # or Python would try net[0], net[1] and so on
+
+    def nf_host(self, node: str) -> Host:
+        """Where the node's instances run, for tcpdump and the like."""
+        datapath = self._running().datapath
+        if (node := datapath.known(node)) not in datapath.nf_hosts:
+            raise InputError(f"{node} has no cores for NFs, and so no NF host")
+        return NFHost(self._running, node, "")
 
     def switch(self, node: str) -> Switch:
         return Switch(self._running, self._running().datapath.known(node))
@@ -141,12 +183,17 @@ class Testbed:
         return known[instance_id]
 
     @property
+    def log_directory(self) -> Path:
+        """Where the instances write their logs while the testbed runs."""
+        return self._running().instances.log_directory
+
+    @property
     def controller(self) -> Controller:
         return Controller(self._running, self._running().client.url)
 
     @property
     def flows(self) -> list[LiveFlow]:
-        return [self._live_flow(view) for view in self._running().client.flows()["flows"]]
+        return [self._live_flow(view) for view in self._running().flows()]
 
     def flow(self, flow_id: str) -> LiveFlow:
         return self._live_flow(self._running().client.flow(flow_id))
@@ -160,6 +207,8 @@ class Testbed:
         rate_mbps: float = 1,
         max_delay_ms: float = math.inf,
         protocol: Literal["any", "udp", "tcp", "icmp"] | None = None,
+        src_ip: str | None = None,
+        dst_ip: str | None = None,
         src_port: int | None = None,
         dst_port: int | None = None,
         traffic: StrPath | None = None,
@@ -168,8 +217,9 @@ class Testbed:
     ) -> LiveFlow:
         """Steer packets from `src` to `dst`, and their replies, through the NFs in `chain`. Waits until it is active.
 
-        It takes all packets between the two hosts, unless `protocol` and ports narrow that. `traffic` is what
-        `measure` sends; given alone, the flow takes only that. Raises CapacityError if there is no room for it.
+        It takes all packets between the two hosts, unless `protocol`, addresses or prefixes, and ports narrow that.
+        `traffic` is what `measure` sends; given alone, the flow takes only that.
+        Raises CapacityError if there is no room for it.
         """
         emulator = self._running()
         if isinstance(chain, str):
@@ -188,9 +238,9 @@ class Testbed:
             traffic=None if traffic is None else os.fspath(traffic),
             response_bytes=response_bytes,
         )
-        self._check([flow])
+        (flow,) = self._runnable([flow])
         request = emulator.request(flow)
-        given = {"protocol": protocol, "src_port": src_port, "dst_port": dst_port}
+        given = {"protocol": protocol, "src_ip": src_ip, "dst_ip": dst_ip, "src_port": src_port, "dst_port": dst_port}
         if (match := {key: value for key, value in given.items() if value is not None}) or traffic is None:
             request["match"] = match
         view = emulator.submit([request])[flow.id]
@@ -208,11 +258,9 @@ class Testbed:
         With a `plan`, they go as it says, and those that it rejects are left out. Without one, a flow that finds no
         room is returned in the state `rejected`.
         """
-        batch = {flow.id: flow for flow in (self.scenario.flows if flows is None else flows)}
-        self._check(batch.values())
+        batch = {flow.id: flow for flow in self._runnable(self.scenario.flows if flows is None else flows)}
         try:
             deploy(self._running(), list(batch.values()), plan)
-            self._running().datapath.await_cache()
         finally:
             added = [flow for flow in self.flows if flow.id in batch]
             self._added |= {flow.id: batch[flow.id] for flow in added}
@@ -220,38 +268,101 @@ class Testbed:
 
     def plan(self) -> Plan:
         """The instances and routes that are in force."""
-        return plan_from_json(self._running().client.plan())
+        return self._running().plan()
 
-    def measure(
-        self, duration_s: float = 10, *, sender: Literal["auto", "iperf", "builtin"] = "auto", seed: int = 0
+    def use_algorithm(self, algorithm: str, options: Mapping[str, Any] | None = None) -> None:
+        """Start afresh with this online algorithm: no flows, instances or NF logs. Links stay as you set them."""
+        self._running()
+        self._settings = replace(self._settings, algorithm=algorithm, options=_online_options(algorithm, options))
+        self._runner.start_afresh(algorithm, self._settings.options)
+        self._added = {}
+
+    def measure(self, duration_s: float = 10, *, sender: Sender = "auto", seed: int = 0) -> Measurements:
+        """Send each active flow's traffic at its rate, all at once, while the scenario's events happen.
+
+        If Ctrl-C or a failure ends it, `results` and `save` still have what was measured, marked as partial.
+        """
+        scenario = self._as_it_stands()
+        return self._runner.measure(scenario, duration_s, sender, seed)
+
+    def send(
+        self,
+        flows: Iterable[LiveFlow | str] | None = None,
+        duration_s: float = 600,
+        *,
+        sender: Sender = "auto",
+        seed: int = 0,
+    ) -> Background:
+        """Start these flows' traffic, by default every active one's, and return while it runs. No event happens."""
+        scenario = self._as_it_stands()
+        known = {flow.id for flow in scenario.flows}
+        given = [flows] if isinstance(flows, str | LiveFlow) else flows
+        ids = known if given is None else {each if isinstance(each, str) else each.id for each in given}
+        for name in ids - known:
+            raise InputError(unknown("flow", name, known))
+        for view in self._running().flows() if given is not None else ():
+            if view["id"] in ids and view["state"] != "active":
+                raise ClusprError(f"flow {view['id']} is {view['state']}, and so cannot send")
+        return Background(self._runner, self._runner.send(scenario, ids, duration_s, sender, seed))
+
+    def run(
+        self,
+        algorithm: str | None = None,
+        options: Mapping[str, Any] | None = None,
+        duration_s: float | None = None,
+        *,
+        sender: Sender = "auto",
+        seed: int = 0,
     ) -> Measurements:
-        """Send each active flow's traffic at its rate, all at once, while the scenario's events happen."""
-        emulator = self._running()
-        flows = [self._as_added(view) for view in emulator.client.flows()["flows"]]
-        if not flows:
-            raise InputError("there is no flow to measure. Call add_flow or add_flows first.")
-        scenario, plan = with_links_as_set(
-            replace(self.scenario, flows=tuple(flows)), self.plan(), emulator.datapath.shapes
-        )
-        with emulator.home.entered():
-            measurements = measure(
-                emulator, flows, duration_s, self._progress, sender=sender, events=self.scenario.events, seed=seed
-            )
-        self._measured = scenario, plan, measurements
-        return measurements
+        """What the command does: start afresh, place the scenario's flows, and measure them or replay them.
+
+        The algorithm is online or offline, and by default the testbed's. With `dilation="auto"`, a run that the machine
+        disturbed is repeated in slow motion. `results` and `save` have every run, to compare them.
+        """
+        self._running()
+        self.check_run(algorithm, options, sender=sender)
+        self._added = {flow.id: flow for flow in self.scenario.flows}
+        return self._runner.run(*self._or_own(algorithm, options), duration_s, sender, seed)
+
+    def check_run(
+        self, algorithm: str | None = None, options: Mapping[str, Any] | None = None, *, sender: Sender = "auto"
+    ) -> None:
+        """Raise what `run` would for bad input. The testbed need not have started."""
+        require_run(self.scenario, *self._or_own(algorithm, options), sender, self._settings.nf_configs)
+
+    @property
+    def results(self) -> list[Result]:
+        """What `save` writes: the last measurement or, if that was a `run`, every run."""
+        return self._results.latest
 
     def save(self, directory: StrPath) -> Path:
-        """Write the last `measure` as the command does: plan, measurements, scenario, logs and report.
+        """Write `results` as the command does, also after the testbed has stopped. Returns the report's path."""
+        if not self.results:
+            raise InputError("there is nothing to save yet. Call measure or run first.")
+        return self._results.write(Path(directory))
 
-        Returns the report's path.
-        """
-        logs = self._running().instances.log_directory
-        if self._measured is None:
-            raise InputError("there is nothing to save yet. Call measure first.")
-        scenario, plan, measurements = self._measured
-        results = Results(Path(directory), scenario)
-        results.add(plan, measurements, logs, own_folder=False)
-        return results.write_report()
+    def apply(self, action: Action, **settings: Any) -> None:
+        """Cause an event now, in a scenario's words: `apply("cut-link", link=("a", "b"), silent=True)`."""
+        names = [field.name for field in fields(Event)[2:]]
+        for name in settings.keys() - names:
+            raise InputError(unknown("setting of an event", name, names))
+        if self._real_nfs and settings.get("instance"):
+            settings["instance"] = real_name(settings["instance"])
+        self._running().apply(Event(0, action, **settings))
+
+    def drain(self, node: str, timeout_s: float = 60) -> list[LiveFlow]:
+        """Move every flow off the node's NFs, and keep new ones away. Returns the flows that have not left."""
+        self.apply("drain", node=node)
+        emulator = self._running()
+        answer = emulator.client.drain(emulator.datapath.known(node), wait_s=timeout_s)
+        return [self.flow(name) for name in (*(each["id"] for each in answer["stuck"]), *answer["moving"])]
+
+    def undrain(self, node: str) -> None:
+        self.apply("undrain", node=node)
+
+    def check(self) -> None:
+        """Raise ClusprError if Open vSwitch or the controller has died by itself."""
+        self._running().check_alive()
 
     def cli(self) -> None:
         """Mininet's prompt, until Ctrl-D."""
@@ -266,15 +377,20 @@ class Testbed:
         if os.getpid() == owner:  # and not a forked child
             self.stop()
 
-    def _check(self, flows: Collection[Flow]) -> None:
-        """What the controller cannot know: the kind of traffic, and whether each NF's program could start."""
-        nodes = {node.id for node in self.scenario.nodes}
-        for flow in flows:
-            for node in {flow.src, flow.dst} - nodes:
-                raise InputError(f"flow {flow.id}: {unknown('node', node, nodes)}")
-            for fault in traffic_faults(flow.traffic, flow.response_bytes):
-                raise InputError(f"flow {flow.id}: {fault}")
-        require_nfs({name for flow in flows for name in flow.chain}, self._settings.nf_configs)
+    def _or_own(self, algorithm: str | None, options: Mapping[str, Any] | None) -> tuple[str, Mapping[str, Any]]:
+        if algorithm is None:
+            return self._settings.algorithm, {**self._settings.options, **(options or {})}
+        return algorithm, dict(options or {})
+
+    def _runnable(self, flows: Iterable[Flow]) -> list[Flow]:
+        flows = [replace(flow, chain=tuple(map(real_name, flow.chain))) if self._real_nfs else flow for flow in flows]
+        require_flows(flows, self.scenario, self._settings.nf_configs)
+        return flows
+
+    def _as_it_stands(self) -> Scenario:
+        if not (flows := tuple(map(self._as_added, self._running().flows()))):
+            raise InputError("there is no flow to measure. Call add_flow or add_flows first.")
+        return replace(self.scenario, flows=flows)
 
     def _live_flow(self, view: Mapping[str, Any]) -> LiveFlow:
         return LiveFlow(self._running, view["id"], view["src"], view["dst"], tuple(view["chain"]))
@@ -287,12 +403,8 @@ class Testbed:
         return replace(flow, traffic=added.traffic, response_bytes=added.response_bytes)
 
 
-@contextmanager
-def for_the_command(
-    scenario: Scenario, settings: Settings, name: str, progress: Callable[[str], None]
-) -> Iterator[Emulator]:
-    """A `Testbed` with the settings that the command has worked out. It yields the inner parts, for replays."""
-    testbed = Testbed(scenario, name=name, progress=progress)
-    testbed._settings = settings
-    with testbed:
-        yield testbed._running()
+def _online_options(algorithm: str, options: Mapping[str, Any] | None) -> dict[str, Any]:
+    if not algorithms.is_online(algorithm):
+        raise InputError(f"{algorithm} is offline. Give it to run, or give its plan from cluspr.plan to add_flows.")
+    algorithms.check_options(algorithm, dict(options or {}))
+    return dict(options or {})

@@ -34,6 +34,7 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument("--control-fd", type=int, metavar="FD", help="a stream socket; the instance ends with it")
     parser.add_argument("--state", metavar="FOLDER", help="where instances keep and share their flows' state")
     parser.add_argument("--dilation", type=float, default=1.0, help="how many times more slowly state ages")
+    parser.add_argument("--sightings", help=argparse.SUPPRESS)  # the testbed's file for `Records`
     return parser
 
 
@@ -77,6 +78,8 @@ def _start(options: argparse.Namespace) -> tuple[Port, Instance, NetworkFunction
     instance = Instance(function, limits, options.rate_mbps, options.delay_ms, send, options.dilation)
     if options.state:
         instance.keep_state_in(options.state, options.type)
+    if options.sightings:
+        instance.note_sightings_in(os.open(options.sightings, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o600))
     if channel:
         start_new_thread(_obey, (channel, instance, port))
     return port, instance, function

@@ -209,13 +209,14 @@ EVENT = Record(
     Field("at_s", TIME, "When, after traffic starts. In s unless a unit is given.", "time"),
     Field("action", Choice("action", *ACTIONS), "What happens."),
     Field("link", ListOf(NAME, 2, "ends of a link"), "The link, as its two ends."),
-    Field("node", NAME, "The switch's node.", "switch"),
+    Field("node", NAME, "The node whose switch or NFs it befalls.", "switch"),
     Field("instance", NAME, "An instance's id, or an NF type for its busiest instance."),
     LINK.fields["delay_ms"],
     LINK.fields["capacity_mbps"],
     Field("loss_percent", Quantity("percent", {"percent": 1, "%": 1}, "%"), "The share of packets that it loses."),
     Field("jitter_ms", DELAY, "How much its delay varies."),
-    Field("silent", Flag(), "For cut-link: frames vanish, and the ports stay up."),
+    Field("silent", Flag(), "For cut-link and disconnect-controller: all that is sent vanishes, with no sign."),
+    Field("one_way", Flag(), "For set-link: change only the direction from the first end to the second."),
     required=["at_s", "action"],
 )
 PRICES = Record(

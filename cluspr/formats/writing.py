@@ -17,7 +17,7 @@ from cluspr.model import Flow, Instance, Plan, Route, Scenario
 from cluspr.traffic import Event
 
 # The latest that this release reads. A file gets the lowest version that holds what it states.
-NEWEST_VERSION = 2
+NEWEST_VERSION = 3
 
 StrPath = str | os.PathLike[str]
 
@@ -50,6 +50,8 @@ def _plain(value: Any, versions: set[int]) -> Any:
         return {str(key): _plain(item, versions) for key, item in value.items()}
     if is_dataclass(value):
         members, sparse = {}, isinstance(value, Flow | Instance | Route | Event) or getattr(value, "sparse", False)
+        if isinstance(value, Event):
+            versions.add(value.version)
         for field in fields(value):
             member = getattr(value, field.name)
             if "since" in field.metadata:

@@ -82,7 +82,7 @@ class Findings:
                 found.append((name, "No data arrived."))
             elif not flow.tcp and flow.measured_delay_ms is None:
                 found.append((name, f"No delay was measured; {flow.lost:,} of {flow.sent:,} packets were lost."))
-            if (route := self.routes.get(name)) and not _saw_its_chain(flow.seen_by, route):
+            if (route := self.routes.get(name)) and not _saw_its_chain(flow.seen_by, route, self.measurements):
                 found.append(
                     (name, f"Seen by {_listed(flow.seen_by)}, but planned through {_listed(route.instances)}.")
                 )
@@ -153,10 +153,14 @@ def _counts_at(moments_s: Sequence[float], spans: Sequence[_Span]) -> list[int]:
     return [bisect_right(starts, moment) - bisect_right(stops, moment) for moment in moments_s]
 
 
-def _saw_its_chain(seen_by: Sequence[str], route: Route) -> bool:
-    """A flow that moves may send nothing on some route, but must pass all of one, and no other instance."""
+def _saw_its_chain(seen_by: Sequence[str], route: Route, measurements: Measurements) -> bool:
+    """A flow that moves may send nothing on some route, but must pass all of one, and no other instance.
+
+    A plan without times cannot show a repair, so after an event other instances may follow the planned ones.
+    """
     if not route.moves:
-        return tuple(seen_by) == tuple(route.instances)
+        repairable = measurements.events and route.start_s is None
+        return tuple(seen_by[: len(route.instances)] if repairable else seen_by) == tuple(route.instances)
     chains = [set(route.instances), *(set(move.instances) for move in route.moves)]
     return set(seen_by) <= set.union(*chains) and any(chain <= set(seen_by) for chain in chains)
 

@@ -1,7 +1,10 @@
 """The options of a testbed run."""
 
 import math
+import time
+from contextlib import closing
 from enum import StrEnum
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -10,6 +13,7 @@ import typer
 from cluspr.commands.inputs import Inputs, takes_inputs
 from cluspr.errors import ClusprError
 from emulation.cli.subcommands import tools
+from emulation.cli.terminal import Terminal
 from emulation.system.containment import contain
 from emulation.system.prerequisites import require_packages, require_root
 
@@ -63,7 +67,7 @@ def run(
         float | None, _amount("S", "How long to send, on the wall clock. Default: 10, or a whole replay.")
     ] = None,
     dilation: Annotated[
-        float | None, _amount("X", "Runs in slow motion: delays grow and rates shrink by X. Default: 1, if it fits.")
+        float | None, _amount("X", "Runs in slow motion: delays grow and rates shrink by X. Default: as needed.")
     ] = None,
     rate_scale: Annotated[float | None, _amount("X", "Multiplies flow rates, NF rates and link capacities.")] = None,
     time_scale: Annotated[
@@ -110,22 +114,34 @@ def run(
     require_packages()
     contain()
     try:
-        from emulation.cli.run_inputs import prepare, read_scenario
-        from emulation.cli.run_steps import run_job
+        from emulation import Testbed
+        from emulation.cli.run_inputs import read_algorithms, read_scenario
+        from emulation.cli.run_steps import require_arrivals, run_steps
+        from emulation.measure.results import require_writable
 
-        loaded = read_scenario(scenario, inputs, traffic, real_nfs)
-        job = prepare(
-            loaded,
-            seed,
-            algorithm or [],
-            option or [],
-            duration,
-            rate_scale,
-            time_scale,
-            nf_config,
-            dilation,
-            sender.value,
-        )
-        run_job(job, out, hold, name, datapath.value, controller, api_port, openflow_port)
+        loaded, contenders = read_scenario(scenario, inputs, traffic), read_algorithms(algorithm or [], option or [])
+        require_writable(out := out or Path("results", time.strftime("%Y%m%d-%H%M%S")))
+        with closing(Terminal()) as terminal:
+            net = Testbed(
+                loaded,
+                dilation=dilation or "auto",
+                rate_scale=rate_scale,
+                time_scale=time_scale,
+                nf_config=nf_config,
+                real_nfs=real_nfs,
+                datapath=datapath.value,
+                controller_url=controller,
+                api_port=api_port,
+                openflow_port=openflow_port,
+                name=name,
+                progress=terminal.step,
+                status=terminal.status,
+            )
+            for contender in contenders.items():
+                net.check_run(*contender, sender=sender.value)
+            runs = [partial(net.run, *each, duration, sender=sender.value, seed=seed) for each in contenders.items()]
+            run_steps(net, runs, out, hold, terminal)
+        for result in net.results:
+            require_arrivals(result.measurements, nfs_may_refuse=nf_config is not None)
     except KeyboardInterrupt:
         raise ClusprError("interrupted; everything that it started is gone") from None

@@ -5,6 +5,7 @@ import os
 import shutil
 import socket
 from contextlib import AbstractContextManager
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,14 +16,12 @@ from emulation.cli.calibrate import calibrate
 from emulation.cli.terminal import printable
 from emulation.debug.capture import write_pcap
 from emulation.debug.control_socket import Answer, asking
+from emulation.debug.fault_commands import Instance, Node, add_fault_commands
 from emulation.system.namespaces import CLONE_NEWNET, system_call
 from emulation.system.ownership import hand_over
 from emulation.system.prerequisites import require_root
 
 tools = typer.Typer()
-
-Node = Annotated[str, typer.Argument(metavar="NODE", help="A node's id, or its switch or host name, such as s7.")]
-Instance = Annotated[str, typer.Argument(metavar="INSTANCE")]
 
 
 def _asking(context: typer.Context, *request: object) -> AbstractContextManager[Answer]:
@@ -105,61 +104,5 @@ def counters(context: typer.Context, instance: Instance) -> None:
     print(json.dumps(_ask(context, "counters", instance), indent=1))
 
 
-@tools.command("set-link")
-def set_link(
-    context: typer.Context,
-    a: Node,
-    b: Node,
-    delay_ms: Annotated[float | None, typer.Option(metavar="MS")] = None,
-    capacity_mbps: Annotated[float | None, typer.Option(metavar="MBPS")] = None,
-    loss_percent: Annotated[float | None, typer.Option(metavar="PERCENT")] = None,
-    jitter_ms: Annotated[float | None, typer.Option(metavar="MS")] = None,
-) -> None:
-    """Change a link in both directions. What is not given stays as it is."""
-    changes = {
-        "delay_ms": delay_ms,
-        "capacity_mbps": capacity_mbps,
-        "loss_percent": loss_percent,
-        "jitter_ms": jitter_ms,
-    }
-    if set(changes.values()) == {None}:
-        raise InputError("set-link needs one of --delay-ms, --capacity-mbps, --loss-percent and --jitter-ms")
-    _ask(context, "set-link", a, b, changes)
-
-
-@tools.command("cut-link")
-def cut_link(
-    context: typer.Context,
-    a: Node,
-    b: Node,
-    silent: Annotated[bool, typer.Option("--silent", help="Lose every frame, but leave the ports up.")] = False,
-) -> None:
-    """Cut the link between two nodes."""
-    _ask(context, "cut-link", a, b, silent)
-
-
-@tools.command("restore-link")
-def restore_link(context: typer.Context, a: Node, b: Node) -> None:
-    """Mend a cut link."""
-    _ask(context, "restore-link", a, b)
-
-
-@tools.command("kill-switch")
-def kill_switch(context: typer.Context, node: Node) -> None:
-    """Make a node's switch lose its rules, its links and its controller."""
-    _ask(context, "kill-switch", node)
-
-
-@tools.command("restore-switch")
-def restore_switch(context: typer.Context, node: Node) -> None:
-    """Bring a killed switch back, with empty tables."""
-    _ask(context, "restore-switch", node)
-
-
-@tools.command("kill-instance")
-def kill_instance(context: typer.Context, instance: Instance) -> None:
-    """Kill an NF instance's process."""
-    _ask(context, "kill-instance", instance)
-
-
+add_fault_commands(tools, lambda context, event: _ask(context, "event", asdict(event)))
 tools.command()(calibrate)

@@ -11,6 +11,7 @@ from cluspr.judging.metrics import metrics
 from cluspr.measurements import FlowMeasurement, Measurements, bounds_held, summarise
 from cluspr.model import Plan, Scenario
 
+_NOTE = "Note: "
 _MOST_ROWS = 40
 _STATUS_LINE_EVERY_S = 10
 
@@ -26,11 +27,15 @@ class Terminal:
         if not self._console.is_terminal:
             self._console.width = 160
         self._began = self._last_line = time.monotonic()
+        self._noted: set[str] = set()
         self._spinner = self._console.status(Text(""), refresh_per_second=4)
         if self._console.is_terminal:
             self._spinner.start()
 
     def step(self, text: str) -> None:
+        if text.startswith(_NOTE):
+            self.notes([text.removeprefix(_NOTE)])
+            return
         self._last_line = time.monotonic()
         self._console.print(f"[{self._last_line - self._began:5.1f} s] {printable(text)}", soft_wrap=True)
         self._spinner.update(Text(" "))
@@ -43,10 +48,14 @@ class Terminal:
             self.step(text)
 
     def notes(self, notes: Iterable[str]) -> None:
+        """Each only once."""
         for note in notes:
-            self._console.print(f"Note: {printable(note)}", style="yellow", soft_wrap=True)
+            if note not in self._noted:
+                self._noted.add(note)
+                self._console.print(f"{_NOTE}{printable(note)}", style="yellow", soft_wrap=True)
 
     def results(self, scenario: Scenario, plan: Plan, measurements: Measurements) -> None:
+        self.notes(measurements.notes)
         self._console.print()
         if by_packets := [flow for flow in measurements.flows if not flow.tcp]:
             self._console.print(_packet_table(by_packets))
@@ -56,6 +65,8 @@ class Terminal:
         lines += [f"at {each.at_s:.3g} s: {printable(each.what)}" for each in measurements.events[:_MOST_ROWS]]
         lines += _summary(scenario, plan, measurements)
         self._console.print("\n" + "\n".join(lines), soft_wrap=True)
+        if measurements.partial:
+            self._console.print(f"PARTIAL: cut short after {measurements.duration_s:g} s.", style="bold yellow")
         if not measurements.fidelity.trustworthy:
             reasons = "; ".join(measurements.fidelity.reasons)
             advice = f"Try a --dilation above {measurements.dilation:g}, or a quieter machine."

@@ -1,10 +1,13 @@
 """What a running testbed does when asked over its control socket."""
 
-from contextlib import ExitStack
+import socket
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
 from typing import Any
 
 from cluspr.errors import InputError
+from cluspr.traffic import Event
 from cluspr.wiring import NF_PORT
 from emulation.debug.control_socket import Answer
 from emulation.debug.trace import trace
@@ -17,22 +20,27 @@ def counters(emulator: Emulator, instance_id: str) -> dict[str, Any]:
     return {name: value for name, value in running.nf.stats.items() if name != "event"}
 
 
+@contextmanager
+def mirror(emulator: Emulator, name: str, other: str | None = None) -> Iterator[tuple[socket.socket, int | None]]:
+    """A copy of the frames of an instance, with the number that marks its own, or of the link between two nodes."""
+    datapath = emulator.datapath
+    if other is None:
+        running = emulator.instances.find(name)
+        node, port = running.instance.node, NF_PORT
+        number: int | None = running.number
+    else:
+        node, other = datapath.link_between(name, other)
+        port, number = datapath.wiring.port[node][other], None
+    with datapath.mirror(node, port) as frames:
+        yield frames, number
+
+
 def perform(emulator: Emulator, request: list[Any], held: ExitStack) -> Answer:
     """Whatever goes on `held` lasts until the client hangs up."""
     datapath = emulator.datapath
     match request:
-        case ["cut-link", str(a), str(b), bool(silent)]:
-            datapath.cut_link(a, b, silent=silent)
-        case ["restore-link", str(a), str(b)]:
-            datapath.restore_link(a, b)
-        case ["set-link", str(a), str(b), dict(changes)]:
-            datapath.set_link(a, b, **changes)
-        case ["kill-switch", str(node)]:
-            datapath.kill_switch(node)
-        case ["restore-switch", str(node)]:
-            datapath.restore_switch(node)
-        case ["kill-instance", str(instance)]:
-            emulator.instances.kill(instance)
+        case ["event", dict(fields)]:
+            emulator.apply(Event(**fields))
         case ["trace", str(flow)]:
             return {"hops": [asdict(hop) for hop in trace(emulator, flow)]}, []
         case ["hosts"]:
@@ -40,13 +48,9 @@ def perform(emulator: Emulator, request: list[Any], held: ExitStack) -> Answer:
             return {"hosts": [[f"h{dpid}", wiring.host_ip(node), node] for node, dpid in wiring.dpid.items()]}, []
         case ["namespace", str(name)]:
             return {"hosts_file": str(datapath.hosts_file)}, [datapath.host(name).namespace.descriptor]
-        case ["mirror", str(a), str(b)]:
-            a, b = datapath.link_between(a, b)
-            return {"instance": None}, [held.enter_context(datapath.mirror(a, datapath.wiring.port[a][b])).fileno()]
-        case ["mirror", str(instance)]:
-            running = emulator.instances.find(instance)
-            mirror = held.enter_context(datapath.mirror(running.instance.node, NF_PORT))
-            return {"instance": running.number}, [mirror.fileno()]
+        case ["mirror", *names] if len(names) in (1, 2):
+            frames, instance_number = held.enter_context(mirror(emulator, *names))
+            return {"instance": instance_number}, [frames.fileno()]
         case ["counters", str(instance)]:
             return counters(emulator, instance), []
         case _:

@@ -8,14 +8,17 @@ import signal
 import sys
 import termios
 import tty
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
+import typer
 from mininet.cli import CLI
 from mininet.log import setLogLevel
 
 from cluspr.errors import InputError, unknown
+from cluspr.traffic import ACTIONS
+from emulation.debug.fault_commands import add_fault_commands
 from emulation.debug.quick_tests import flows_carrying, iperf, ping
 from emulation.emulator import Emulator
 from emulation.network.hosts import TestbedHost
@@ -36,6 +39,9 @@ class Prompt(CLI):
         self._emulator, self._datapath = emulator, emulator.datapath
         # Mininet's own would kill every iperf on the machine.
         self._datapath.mininet.iperf = self._iperf
+        faults = typer.Typer(add_completion=False, rich_markup_mode=None)
+        add_fault_commands(faults, lambda _, event: emulator.apply(event))
+        self._faults = typer.main.get_command(faults)
         setLogLevel("output")
         super().__init__(self._datapath.mininet, stdin=sys.stdin)
 
@@ -61,6 +67,9 @@ class Prompt(CLI):
                 if first in self._datapath.switches and line.strip() != first:
                     self.default(line)  # a node may have the name of a command, such as x
                     return None
+                if first in ACTIONS:
+                    self._fault(shlex.split(line))
+                    return None
                 return super().onecmd(line)
         except _CommandInterrupted:
             print("\nInterrupt")
@@ -75,7 +84,7 @@ class Prompt(CLI):
         node = self._datapath.hosts.get(name) or self.mn.nameToNode.get(name)
         if node is None:
             commands = [method[3:] for method in self.get_names() if method.startswith("do_")]
-            raise InputError(unknown("command or node", name, [*commands, *self._datapath.hosts]))
+            raise InputError(unknown("command or node", name, [*commands, *ACTIONS, *self._datapath.hosts]))
         if not command:
             raise InputError(f"Give a command to run on {name}, such as: {shlex.quote(name)} ip address")
         node.sendCmd(" ".join(map(self._address_for, command.split(" "))))
@@ -100,6 +109,15 @@ class Prompt(CLI):
                 except _CommandInterrupted:
                     node.sendInt()
 
+    def do_help(self, line: str) -> None:
+        """Describe the commands, or one of them. Usage: help [COMMAND]"""
+        if line.strip() in ACTIONS:
+            self._fault([line.strip(), "--help"])
+            return
+        super().do_help(line)
+        if not line:
+            print(f"Faults, as in scenarios and in cluspr-testbed: {' '.join(ACTIONS)}")
+
     def do_nodes(self, _line: str) -> None:
         """List each node with its switch, its hosts and its address."""
         for node, switch in self._datapath.switches.items():
@@ -110,11 +128,11 @@ class Prompt(CLI):
 
     def do_link(self, line: str) -> None:
         """Cut or restore a link. Usage: link NODE NODE down|up"""
-        self._choose(line, 2, self.do_link, down=self._datapath.cut_link, up=self._datapath.restore_link)
+        self._choose(line, 2, self.do_link, down="cut-link", up="restore-link")
 
     def do_switch(self, line: str) -> None:
         """Kill or restore a switch. Usage: switch NODE stop|start"""
-        self._choose(line, 1, self.do_switch, stop=self._datapath.kill_switch, start=self._datapath.restore_switch)
+        self._choose(line, 1, self.do_switch, stop="kill-switch", start="restore-switch")
 
     def do_dpctl(self, line: str) -> None:
         """Run ovs-ofctl on all switches. Usage: dpctl dump-flows"""
@@ -158,11 +176,15 @@ class Prompt(CLI):
         host = None if word in self._datapath.hosts else self.mn.nameToNode.get(word)
         return (host.IP() if isinstance(host, TestbedHost) else None) or word
 
-    @staticmethod
-    def _choose(line: str, names: int, command: object, **actions: Callable[..., None]) -> None:
+    def _fault(self, words: list[str]) -> None:
+        with suppress(SystemExit):  # It has printed what was wrong.
+            self._faults.main(words, prog_name="")
+
+    def _choose(self, line: str, names: int, command: object, **actions: str) -> None:
+        """Mininet's words for our actions."""
         *words, verb = shlex.split(line) or [""]
         if len(words) == names and verb in actions:
-            actions[verb](*words)
+            self._fault([actions[verb], "--", *words])
         else:
             print(command.__doc__)
 

@@ -23,15 +23,15 @@ def ping(emulator: Emulator, source: str, destination: str, count: int, interval
     """The round trips, in ms, of the pings that were answered."""
     if not shutil.which("ping"):
         raise ClusprError(f"ping is missing. Run {as_root('apt-get install iputils-ping')}.")
-    datapath = emulator.datapath
+    datapath, clock = emulator.datapath, emulator.clock
     source, destination = datapath.known(source), datapath.known(destination)
-    command = ["ping", "-n", "-c", str(count), "-i", f"{interval_s:f}", "-W", f"{1 + datapath.dilation:.0f}"]
+    command = ["ping", "-n", "-c", str(count), "-i", f"{interval_s:f}", "-W", f"{1 + clock.wall_delay(1):.0f}"]
     command.append(emulator.datapath.wiring.destination_ip(source, destination))
     with _running(emulator, source, command) as process:
         output, _ = process.communicate()
     if process.returncode > 1:
         raise InputError(output.strip())
-    return [float(time_ms) / datapath.dilation for time_ms in re.findall(r"time=([\d.]+) ms$", output, re.MULTILINE)]
+    return [clock.scenario_delay(float(time_ms)) for time_ms in re.findall(r"time=([\d.]+) ms$", output, re.MULTILINE)]
 
 
 def iperf(emulator: Emulator, source: str, destination: str, duration_s: float, udp_mbps: float | None = None) -> float:
@@ -39,7 +39,7 @@ def iperf(emulator: Emulator, source: str, destination: str, duration_s: float, 
 
     It uses the flow that the two nodes have for such traffic, or else one without NFs for as long as it runs.
     """
-    datapath = emulator.datapath
+    datapath, clock = emulator.datapath, emulator.clock
     source, destination = datapath.known(source), datapath.known(destination)
     if not (duration_s > 0 and (udp_mbps is None or udp_mbps > 0)):
         raise InputError("iperf needs a duration and a rate above zero")
@@ -47,7 +47,7 @@ def iperf(emulator: Emulator, source: str, destination: str, duration_s: float, 
     with _flow_for(emulator, source, destination, "udp" if udp_mbps else "tcp") as port:
         common = ["iperf", "-p", str(port), "-f", "b", *(["-u"] if udp_mbps else [])]
         sender = [*common, "-c", address, "-t", f"{duration_s:f}"]
-        sender += ["-b", f"{udp_mbps * datapath.rate_factor * 1e6:.0f}"] if udp_mbps else []
+        sender += ["-b", f"{clock.wall_mbps(udp_mbps) * 1e6:.0f}"] if udp_mbps else []
         with _running(emulator, destination, [*common, "-s", "-B", address, "-P", "1"]) as server:
             assert server.stdout
             said = ""
@@ -57,14 +57,14 @@ def iperf(emulator: Emulator, source: str, destination: str, duration_s: float, 
                 said += line
             with _running(emulator, source, sender) as client:
                 try:
-                    client.wait(duration_s + _PATIENCE_S + datapath.dilation)
-                    server.wait(_PATIENCE_S + datapath.dilation)
+                    client.wait(duration_s + _PATIENCE_S + clock.wall_delay(1))
+                    server.wait(_PATIENCE_S + clock.wall_delay(1))
                 except subprocess.TimeoutExpired:
                     server.kill()
             rates = re.findall(r"([\d.]+) bits/sec", server.stdout.read())
     if not rates:
         raise ClusprError(f"iperf did not get through from {source} to {destination}. Does an NF block port {port}?")
-    return float(rates[-1]) / 1e6 / datapath.rate_factor
+    return clock.scenario_mbps(float(rates[-1]) / 1e6)
 
 
 def flows_carrying(emulator: Emulator, protocol: str) -> Iterator[dict[str, Any]]:

@@ -1,17 +1,16 @@
 """Measures flows that are all there at once."""
 
-import math
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
-from cluspr.errors import ClusprError, InputError
-from cluspr.formats import plan_from_json
+from cluspr.errors import ClusprError
 from cluspr.measurements import Measurements
-from cluspr.model import Flow, Plan
-from cluspr.traffic import Event
+from cluspr.model import Flow, Plan, Scenario
 from emulation.emulator import Emulator
-from emulation.measure.changed_links import corrected_ms, link_notes
+from emulation.measure.changed_links import ChangedLinks
+from emulation.measure.recording import Recording, Result
 from emulation.measure.traffic import Booking, Traffic, chosen_sender, reserve_sample
 
 _TICK_S = 0.1
@@ -27,52 +26,59 @@ def deploy(emulator: Emulator, flows: Sequence[Flow], plan: Plan | None = None, 
     for decision in emulator.add_flows(flows, plan and Plan(plan.algorithm, plan.instances, plan.flows)).values():
         if decision["state"] != "active" and (plan is not None or decision["state"] != "rejected"):
             raise ClusprError(f"the controller could not set up flow {decision['id']}: {decision['reason']}")
-    return plan or plan_from_json(emulator.client.plan())
+    emulator.datapath.await_cache()
+    return plan or emulator.plan()
 
 
-def measure(
-    emulator: Emulator,
-    flows: Sequence[Flow],
-    duration_s: float,
-    announce: Callable[[str], None] = lambda _: None,
-    *,
-    sender: str = "auto",
-    events: Sequence[Event] = (),
-    seed: int = 0,
-) -> Measurements:
-    """Send on those of the flows that are active, all at once, for `duration_s` of the wall clock."""
-    if not 0 < duration_s < math.inf:
-        raise InputError(f"the duration must be a number of seconds above zero, not {duration_s!r}")
-    decisions = {flow["id"]: flow for flow in emulator.client.flows()["flows"] if flow["state"] == "active"}
-    scenario, shapes = emulator.scenario, dict(emulator.datapath.shapes)
-    for view in decisions.values():
-        view["delay_ms"] = corrected_ms(view["delay_ms"], scenario, shapes, view["path"], view["chain"])
-    active = [flow for flow in flows if flow.id in decisions]
-    sender = chosen_sender(sender, len(active), replay=False)
-    announce(f"Starting the senders of {len(active)} flows")
-    with Traffic(emulator, active, sender, events, seed, pace=emulator.datapath.dilation) as traffic:
-        traffic.open()
-        ready, began = traffic.prepare([Booking(flow, decisions[flow.id], duration_s) for flow in active])
-        traffic.begin(began, duration_s)
+class AllAtOnce(Recording):
+    """Sends on those of the scenario's flows that are active, for `duration_s` of the wall clock, amid its events."""
+
+    def __init__(
+        self,
+        emulator: Emulator,
+        scenario: Scenario,
+        plan: Plan,
+        duration_s: float,
+        sender: str,
+        seed: int,
+        announce: Callable[[str], None],
+        notes: tuple[str, ...] = (),
+        among: Callable[[Flow], bool] = lambda _: True,
+    ) -> None:
+        links = ChangedLinks(scenario, dict(emulator.datapath.shapes))
+        views = {view["id"]: view for view in emulator.flows() if view["state"] == "active"}
+        flows = [flow for flow in scenario.flows if flow.id in views and among(flow)]
+        self._bookings = [Booking(flow, links.corrected(views[flow.id]), duration_s) for flow in flows]
+        self._stated, self._duration_s, self._announce = links.stated(plan), duration_s, announce
+        sender, clock = chosen_sender(sender, len(flows), replay=False), replace(emulator.clock, time_scale=None)
+        traffic = Traffic(emulator, flows, sender, scenario.events, seed, clock)
+        super().__init__(emulator, traffic, (*notes, *links.notes()))
+
+    def _send(self) -> bool:
+        traffic = self.traffic
+        self._announce(f"Starting the senders of {len(traffic.flows)} flows")
+        ready, began = traffic.prepare(self._bookings)
+        traffic.begin(began, self._duration_s)
         traffic.start(began)
-        _wait(traffic, began)
-        total_mbps = sum(flow.rate_mbps for flow in active) * emulator.datapath.rate_scale
-        announce(f"Sending {total_mbps:.1f} Mbit/s for {duration_s:g} s")
+        if not self._wait(began):
+            return False
         traffic.meter.restart_clocks()
-        _wait(traffic, began + duration_s if ready else 0)
-        traffic.meter.stop_cpu_clock()
-        traffic.stop_events()
-        while traffic.sending:
-            _wait(traffic, time.time() + _TICK_S)
-        measurements = traffic.measurements(duration_s)
-    # For the controller's live page.
-    emulator.client.report_measurements(
-        {"id": flow.id, "measured_delay_ms": flow.measured_delay_ms} for flow in measurements.flows
-    )
-    return replace(measurements, notes=(*measurements.notes, *link_notes(scenario, shapes)))
+        total_mbps = sum(flow.rate_mbps for flow in traffic.flows) * traffic.clock.rate_scale
+        self._announce(f"Sending {total_mbps:.1f} Mbit/s for {self._duration_s:g} s")
+        self.sending.set()
+        return self._wait(began + self._duration_s if ready else 0)
 
+    def _wait(self, until: float) -> bool:
+        while (left_s := until - time.time()) > 0:
+            if self._stopping.wait(min(left_s, _TICK_S)):
+                return False
+            self.traffic.finished()
+        return True
 
-def _wait(traffic: Traffic, until: float) -> None:
-    while (left_s := until - time.time()) > 0:
-        time.sleep(min(left_s, _TICK_S))
-        traffic.finished()
+    def _conclude(self, measurements: Measurements) -> Result:
+        if not self._emulator.faults.controller_is_down:
+            with suppress(ClusprError):  # Only its live page wants them.
+                self._emulator.client.report_measurements(
+                    {"id": flow.id, "measured_delay_ms": flow.measured_delay_ms} for flow in measurements.flows
+                )
+        return Result(*self._stated, measurements)

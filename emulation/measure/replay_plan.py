@@ -3,11 +3,10 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
 from typing import Any
 
 from cluspr.judging.check import check
-from cluspr.model import HANDOVER_S, Instance, Move, Plan, Rejection, Route, Scenario
+from cluspr.model import HANDOVER_S, Instance, Move, Plan, Rejection, Route, Scenario, directions_of, route_delay_ms
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,13 +33,13 @@ class Logbook:
         self._scenario, self._flows = scenario, {flow.id: flow for flow in scenario.flows}
         self._histories = {flow.id: _History() for flow in scenario.flows}
         self._rejected: dict[str, str] = {}
-        self._links_ms = {frozenset((link.a, link.b)): link.delay_ms for link in scenario.links}
-        self._nfs_ms = {kind.name: kind.delay_ms for kind in scenario.nf_types}
+        self._links_ms = {ends: link.delay_ms for link in scenario.links for ends in directions_of(link)}
+        self._nf_types = {kind.name: kind for kind in scenario.nf_types}
 
     def start(self, flow_id: str, at_s: float, route: Mapping[str, Any], instances: Iterable[Instance]) -> None:
         history = self._histories[flow_id]
-        history.start_s = at_s
         history.routes.insert(0, _Booked(-math.inf, tuple(instances), tuple(route["path"])))
+        history.start_s = at_s
 
     def reroute(self, at_s: float, route: Mapping[str, Any]) -> None:
         """`route` is as in the controller's events."""
@@ -53,7 +52,8 @@ class Logbook:
             history.outages_s.append(at_s)
 
     def reject(self, flow_id: str, reason: str) -> None:
-        self._rejected[flow_id] = reason
+        if self._histories[flow_id].start_s is None:
+            self._rejected.setdefault(flow_id, reason)
 
     def plan(self, algorithm: str) -> Plan:
         """A plan cannot say that a flow had no route for a while, nor that an instance died and left its cores at once.
@@ -104,8 +104,8 @@ class Logbook:
 
     def _delay_ms(self, flow_id: str, path: tuple[str, ...]) -> float:
         """By the scenario's link delays, even where an event has changed them."""
-        links_ms = sum(self._links_ms[frozenset(hop)] for hop in pairwise(path))
-        return round(links_ms + sum(self._nfs_ms[name] for name in self._flows[flow_id].chain), 9)
+        chain = self._flows[flow_id].chain
+        return round(route_delay_ms(path, chain, lambda a, b: self._links_ms[a, b], self._nf_types), 9)
 
 
 def _within(routes: list[_Booked], start_s: float, end_s: float) -> list[_Booked]:

@@ -9,11 +9,11 @@ from statistics import median
 import psutil
 
 from cluspr.errors import ClusprError
-from cluspr.model import Flow, Scenario
+from cluspr.model import Flow, Scenario, chain_delay_ms
 from cluspr.network import Network
 from cluspr.traffic import traffic_kind
 from emulation.measure.fidelity import MAX_MEDIAN_ERROR_SHARE
-from emulation.measure.streams import BURSTY_KINDS, FRAME_BYTES
+from emulation.measure.senders.streams import BURSTY_KINDS, FRAME_BYTES
 
 # Processor time for one packet, measured on the machine of docs/results/testbed.md.
 _LINK_CROSSING_S = 12e-6
@@ -84,11 +84,11 @@ def _overload(scenario: Scenario, network: Network, time_scale: float | None, co
 
 def _coarseness(scenario: Scenario, network: Network) -> float:
     """0 if the emulator's own error should pass in real time, and else the dilation that leaves it half its limit."""
-    delays_ms = {kind.name: kind.delay_ms for kind in scenario.nf_types}
+    kinds = {kind.name: kind for kind in scenario.nf_types}
     shares = [
         (_HOSTS_ERROR_MS + _NF_ERROR_MS * len(flow.chain)) / planned_ms
         for flow in scenario.flows
-        if (planned_ms := network.shortest_delay_ms(flow.src, flow.dst) + sum(map(delays_ms.__getitem__, flow.chain)))
+        if (planned_ms := network.shortest_delay_ms(flow.src, flow.dst) + chain_delay_ms(flow.chain, kinds))
     ]
     excess = median(shares or [0]) / MAX_MEDIAN_ERROR_SHARE
     return 2 * excess if excess > 1 else 0
@@ -106,9 +106,20 @@ def require_memory(scenario: Scenario) -> None:
 
 def default_time_scale(flows: Sequence[Flow], duration_s: float | None) -> float:
     """Fit all arrivals into the duration, unless flows would then come faster than they can be set up."""
-    end_s = max((flow.arrival_s or 0) + (flow.duration_s or 0) for flow in flows)
-    fitted = (duration_s or _DEFAULT_REPLAY_S) / (end_s or 1)
+    fitted = (duration_s or _DEFAULT_REPLAY_S) / (span_s(flows) or 1)
     return min(1.0, _round_down(max(fitted, _arrivals_per_s(flows) / _MOST_ARRIVALS_PER_S)))
+
+
+def span_s(flows: Sequence[Flow]) -> float:
+    """When the last of them leaves."""
+    return max((flow.arrival_s or 0) + (flow.duration_s or 0) for flow in flows)
+
+
+def round_dilations(least: float, wanted: float) -> list[float]:
+    """The round factors from `least` up to the first that is enough."""
+    most = min(_round_up(wanted), _MOST_DILATION)
+    factors = sorted({factor * 10**power for factor in _ROUND_FACTORS for power in range(3)})
+    return [factor for factor in factors if least <= factor <= most]
 
 
 def _arrivals_per_s(flows: Sequence[Flow]) -> float:

@@ -7,8 +7,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from cluspr.clock import Clock
 from cluspr.measurements import DelaySpread, FlowMeasurement, TcpMeasurement, Timeline
-from emulation.measure.streams import Observation, Packets, Transfer
+from emulation.measure.senders.streams import Observation, Packets, Transfer, Unmeasured
 
 _STEPS, _SHORTEST_STEP_S = 100, 0.05
 _LATE_SEND_MS = 2
@@ -16,17 +17,6 @@ _AFTER_KILL_S = 3  # for so long a kill may be the cause of a loss
 _SERIES = ("sent", "arrived", "delay_ms", "planned_ms", "bytes", "responses", "response_ms")
 
 Floats = NDArray[np.float64]
-
-
-@dataclass(frozen=True, slots=True)
-class Clock:
-    """A delay takes `dilation` times as long as in the scenario, a rate is `rate_factor` times the scenario's, and one
-    of the scenario's seconds of arrivals and events takes `pace`.
-    """
-
-    dilation: float = 1
-    rate_factor: float = 1
-    pace: float = 1
 
 
 @dataclass
@@ -47,7 +37,8 @@ class Tally:
     def __init__(self, clock: Clock, began: float, span_s: float) -> None:
         self.flows: list[FlowMeasurement] = []
         self.calm_flows: list[FlowMeasurement] = []
-        self.unsent = self.late_sends = self.tcp_bytes = self.lost_to_kills = 0
+        self.unsent = self.late_sends = self.tcp_bytes = self.lost_to_kills = self.unsent_requests = 0
+        self.unmeasured: dict[str, str] = {}  # why, by flow
         self._clock, self._began = clock, began
         self._step_s = max(_SHORTEST_STEP_S, span_s / _STEPS)
         self._sums = {name: np.zeros(0) for name in _SERIES}
@@ -55,7 +46,13 @@ class Tally:
     def add(self, sent: Sent, first_event_at: float = math.inf, kills_at: Sequence[float] = ()) -> None:
         flow = FlowMeasurement(sent.flow_id, sent.plans[0][1], None, 0, 0, (), sent.kind)
         # Where iperf ran beside the built-in sender, it is the check.
-        first, *others = sorted(sent.observations, key=lambda each: isinstance(each, Packets) and bool(each.by_iperf))
+        seen = [each for each in sent.observations if not isinstance(each, Unmeasured)]
+        for failure in (each for each in sent.observations if isinstance(each, Unmeasured)):
+            self.unmeasured[flow.id] = failure.reason
+        if not seen:
+            self.flows.append(flow)
+            return
+        first, *others = sorted(seen, key=lambda each: isinstance(each, Packets) and bool(each.by_iperf))
         if isinstance(first, Transfer):
             self.flows.append(replace(flow, tcp=self._transfer(first, sent.began + sent.duration_s, sent.duration_s)))
             return
@@ -76,7 +73,7 @@ class Tally:
             return tuple(_tidy(a / b) if b else None for a, b in zip(above, below, strict=True))
 
         return Timeline(
-            _tidy(self._step_s / self._clock.pace),
+            _tidy(self._clock.scenario_time_s(self._step_s)),
             ratios(sums["delay_ms"], sums["arrived"]),
             ratios(sums["planned_ms"], sums["arrived"]),
             ratios(sums["sent"] - sums["arrived"], sums["sent"]),
@@ -122,7 +119,7 @@ class Tally:
 
         whole = replace(over(np.full(len(sent_at), True)), sent=len(arrived), lost=int((~arrived).sum()))
         if result := packets.by_iperf:
-            mean_ms = None if result.delay_ms is None else _tidy(result.delay_ms / self._clock.dilation)
+            mean_ms = None if result.delay_ms is None else _tidy(self._clock.scenario_delay(result.delay_ms))
             whole = replace(whole, measured_delay_ms=mean_ms, sent=result.sent, lost=result.lost)
         return whole, over(arrived_at < first_event_at) if first_event_at < math.inf else None
 
@@ -134,9 +131,10 @@ class Tally:
             # From the first byte on, as iperf has it: a handshake is no part of the rate.
             in_time = received_at < ends_at
             goodput_mbps = self._mbps(sizes_bytes[in_time].sum(), ends_at - received_at[0]) if in_time.any() else 0
-            round_trip_ms = transfer.round_trip_s and _tidy(1000 * transfer.round_trip_s / self._clock.dilation)
+            round_trip_ms = transfer.round_trip_s and _tidy(self._clock.scenario_delay(1000 * transfer.round_trip_s))
             return TcpMeasurement(goodput_mbps, transfer.retransmissions, round_trip_ms)
         requested_at, responses_ms = _floats(transfer.requested_at), self._ms(_floats(transfer.responses_s))
+        self.unsent_requests += transfer.unsent
         answered = ~np.isnan(responses_ms)
         self._count("responses", requested_at[answered])
         self._count("response_ms", requested_at[answered], responses_ms[answered])
@@ -151,10 +149,10 @@ class Tally:
         self._sums[series] = added
 
     def _ms(self, wall_s: Floats) -> Floats:
-        return wall_s * (1000 / self._clock.dilation)
+        return wall_s * self._clock.scenario_delay(1000)
 
     def _mbps(self, size_bytes: float, wall_s: float) -> float:
-        return _tidy(size_bytes * 8e-6 / wall_s / self._clock.rate_factor)
+        return _tidy(self._clock.scenario_mbps(size_bytes * 8e-6 / wall_s))
 
 
 def _spread(delays_ms: Floats, reordered: int) -> DelaySpread:

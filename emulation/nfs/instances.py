@@ -14,6 +14,7 @@ from typing import Any
 from urllib.parse import quote
 
 from cluspr.client import Client
+from cluspr.clock import Clock
 from cluspr.errors import ClusprError, InputError, unknown
 from cluspr.model import Instance
 from emulation.network.hosts import INTERFACE, TestbedHost
@@ -26,6 +27,7 @@ _Key = tuple[int, int]  # an instance's number, and which attempt to run it this
 
 MAX_STOPPED = 4096  # instances whose last stats are kept
 _SWEEP_INTERVAL_S = 20
+_STATS_TIMEOUT_S, _LAST_WORDS_S = 5, 0.2
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,13 +42,11 @@ class Instances:
         self,
         client: Client,
         hosts: Mapping[str, TestbedHost],
-        rate_scale: float,
+        clock: Clock,
         configs: Mapping[str, Path],
         directory: Path,
-        dilation: float = 1.0,
     ) -> None:
-        self._client, self._hosts, self._configs = client, hosts, configs
-        self._rate_factor, self._dilation = rate_scale / dilation, dilation
+        self._client, self._hosts, self._clock, self._configs = client, hosts, clock, configs
         self._directory = directory
         self.log_directory = directory / "logs"
         self.log_directory.mkdir()
@@ -54,7 +54,7 @@ class Instances:
         self._refused: dict[_Key, str] = {}
         self._stopped: deque[RunningInstance] = deque(maxlen=MAX_STOPPED)
         self._wanted: dict[_Key, dict[str, Any]] = {}
-        self._bursts = True
+        self._strict_users = 0
         self._lock = threading.RLock()
         self._changed, self._closing = threading.Event(), threading.Event()
 
@@ -83,14 +83,35 @@ class Instances:
             raise InputError(unknown("instance", instance_id, by_id))
         return by_id[instance_id]
 
+    def id_for(self, name: str) -> str:
+        """A running instance's id. A type stands for its instance with the most flows."""
+        running, wanted = self._running.copy(), self._wanted
+        flows = {each.instance.id: len(wanted.get(key, {}).get("flows", ())) for key, each in running.items()}
+        of_type = sorted(each.instance.id for each in running.values() if each.instance.type == name)
+        return max(of_type, key=flows.__getitem__) if of_type and name not in flows else self.find(name).instance.id
+
+    def log_of(self, instance_id: str) -> Path:
+        return self.log_directory / f"{quote(instance_id, safe='')[:200]}.jsonl"
+
     def kill(self, instance_id: str) -> None:
         """SIGKILL its process. The controller learns of it as it would of any crash."""
-        self.find(instance_id).nf.process.kill()
-
-    def allow_bursts(self, allowed: bool) -> None:
-        """Without their burst allowance, instances queue as a single server does. That suits irregular traffic."""
+        running = self.find(instance_id)
         with self._lock:
-            self._bursts = allowed
+            _refresh_stats([running], _LAST_WORDS_S)
+        running.nf.process.kill()
+
+    @contextmanager
+    def without_bursts(self) -> Iterator[None]:
+        """Without their burst allowance, instances queue as a single server does. That suits irregular traffic."""
+        self._count_strict_users(1)
+        try:
+            yield
+        finally:
+            self._count_strict_users(-1)
+
+    def _count_strict_users(self, change: int) -> None:
+        with self._lock:
+            self._strict_users += change
             self._book()
             _refresh_stats(self.running())  # Their answers show that they have read it.
 
@@ -100,9 +121,10 @@ class Instances:
             _refresh_stats(self.running())
             return [*self._stopped, *self.running()]
 
-    def forget_all(self) -> None:
+    def forget_all(self, clock: Clock) -> None:
         """For when the controller has forgotten its flows, whose numbers will now be used again."""
         with self._lock:
+            self._clock = clock
             self._reconcile([])
             _close(list(self._stopped))
             self._stopped.clear()
@@ -160,8 +182,8 @@ class Instances:
     def _book(self) -> None:
         for key in self._running.keys() & self._wanted.keys():
             flows = self._wanted[key].get("flows", {})
-            rates_mbps = {number: rate_mbps * self._rate_factor for number, rate_mbps in flows.items()}
-            self._running[key].nf.book(rates_mbps, self._bursts)
+            rates_mbps = {number: self._clock.wall_mbps(rate_mbps) for number, rate_mbps in flows.items()}
+            self._running[key].nf.book(rates_mbps, bursts=not self._strict_users)
 
     def _start(self, entry: dict[str, Any]) -> RunningInstance:
         # Only a known name and numbers reach the command line.
@@ -170,11 +192,11 @@ class Instances:
             raise InputError(unknown("NF type", instance.type, names))
         if instance.node not in self._hosts:
             raise InputError(f"{instance.node} has no NF host")
-        log = self.log_directory / f"{quote(instance.id, safe='')[:200]}.jsonl"
+        log, clock = self.log_of(instance.id), self._clock
         arguments = [instance.type, f"--interface={INTERFACE}", f"--number={number}", f"--log={log}"]
-        arguments += [f"--rate-mbps={float(entry['rate_mbps']) * self._rate_factor}"]
-        arguments += [f"--delay-ms={float(entry['delay_ms']) * self._dilation}"]
-        arguments += [f"--dilation={self._dilation}", f"--state={self._state.path}"]
+        arguments += [f"--rate-mbps={clock.wall_mbps(float(entry['rate_mbps']))}"]
+        arguments += [f"--delay-ms={clock.wall_delay(float(entry['delay_ms']))}"]
+        arguments += [f"--dilation={clock.dilation}", f"--state={self._state.path}"]
         if instance.type in self._configs:
             arguments.append(f"--config={self._configs[instance.type]}")
         errors = self._directory / f"nf-{number}-{int(entry['attempt'])}.log"
@@ -202,7 +224,7 @@ class Instances:
 
     def _status(self, nf: NFProcess) -> dict[str, Any]:
         def unscaled(part: dict[str, Any]) -> dict[str, Any]:
-            return part | {"offered_mbps": round(part["offered_mbps"] / self._rate_factor, 6)}
+            return part | {"offered_mbps": round(self._clock.scenario_mbps(part["offered_mbps"]), 6)}
 
         if (state := nf.state) == "failed":
             return _failed(nf.reason)
@@ -228,8 +250,8 @@ def _close(instances: list[RunningInstance]) -> None:
         running.nf.close()
 
 
-def _refresh_stats(instances: list[RunningInstance]) -> None:
+def _refresh_stats(instances: list[RunningInstance], timeout_s: float = _STATS_TIMEOUT_S) -> None:
     for running in instances:
         running.nf.request_stats()
     for running in instances:
-        running.nf.await_stats()
+        running.nf.await_stats(timeout_s)

@@ -20,7 +20,6 @@ from emulation.system.scheduling import prioritise_nf
 _CHECKS_TO_START = 120
 # Counted in checks and not seconds, so that our own stall is not blamed on the NF.
 _CHECKS_TO_ANSWER = 5
-_STATS_TIMEOUT_S = 5
 _REASON_LINES = 8
 
 
@@ -42,6 +41,7 @@ class NFProcess:
         self.stats: dict[str, Any] = {"counters": {}, "flows": [], "socket_drops": 0}
         self.troubles: dict[str, Any] = {}  # `overload` and `unmovable_flows`, while it has them
         self._errors, self._on_change = errors, on_change
+        self._sightings = errors.with_suffix(".seen")
         self._answers: queue.SimpleQueue[None] = queue.SimpleQueue()
         self._checks_left = _CHECKS_TO_START
         self._may_be_real_time = False
@@ -50,6 +50,7 @@ class NFProcess:
         self._control, theirs = socket.socketpair()
         try:
             with theirs, errors.open("w") as log:
+                arguments = [*arguments, f"--sightings={self._sightings}"]
                 self.process = launcher.launch(namespace, arguments, theirs.fileno(), log.fileno())
         except OSError:
             self._control.close()
@@ -76,11 +77,11 @@ class NFProcess:
         self._answers = queue.SimpleQueue()
         self._ask("stats")
 
-    def await_stats(self) -> None:
+    def await_stats(self, timeout_s: float = 5) -> None:
         """Wait for `request_stats` to refresh `stats`. One that has died keeps its last ones."""
         if self.state == "ready":
             with suppress(queue.Empty):
-                self._answers.get(timeout=_STATS_TIMEOUT_S)
+                self._answers.get(timeout=timeout_s)
 
     def close(self) -> None:
         """Kill it, and wait until it has gone."""
@@ -104,6 +105,7 @@ class NFProcess:
                 self.process.wait(2)  # It may close the socket before it says why.
         self.reason = self.reason or last_lines(self._errors, _REASON_LINES) or "its process ended"
         self._errors.unlink(missing_ok=True)
+        self._recover_sightings()
         with self._sending:
             self.state, self.troubles, self._booking, self._unsent = "failed", {}, {}, b""
             self._control.close()
@@ -111,6 +113,17 @@ class NFProcess:
         self._on_change()
         self.process.kill()
         self.process.wait()
+
+    def _recover_sightings(self) -> None:
+        """Of the flows that it first saw after its last stats, one packet each is all that is known."""
+        rows = {(row["flow"], row["position"]): row for row in self.stats["flows"]}
+        with suppress(OSError, ValueError):
+            for line in self._sightings.read_text().splitlines():
+                flow, position, first_seen_ns = map(int, line.split())
+                row = {"flow": flow, "position": position, "forward": 1, "first_seen_ns": first_seen_ns}
+                rows.setdefault((flow, position), row | dict.fromkeys(["reply", "queue_drops", "verdict_drops"], 0))
+        self.stats = self.stats | {"flows": list(rows.values())}
+        self._sightings.unlink(missing_ok=True)
 
     def _hear(self, message: dict[str, Any]) -> None:
         if message["event"] == "stats":

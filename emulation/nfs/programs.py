@@ -1,5 +1,6 @@
 """Gets NF types ready before a testbed is built: real programs for the stand-ins, users' files, and images."""
 
+import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -22,8 +23,15 @@ def with_real_nfs(scenario: Scenario) -> Scenario:
         name: declared.get(name) or replace(each, name=name)
         for name, each in zip(names, declared.values(), strict=True)
     }
-    flows = (replace(flow, chain=tuple(REAL_NFS.get(name, name) for name in flow.chain)) for flow in scenario.flows)
-    return replace(scenario, nf_types=tuple(nf_types.values()), flows=tuple(flows))
+    flows = (replace(flow, chain=tuple(map(real_name, flow.chain))) for flow in scenario.flows)
+    events = (replace(event, instance=event.instance and real_name(event.instance)) for event in scenario.events)
+    return replace(scenario, nf_types=tuple(nf_types.values()), flows=tuple(flows), events=tuple(events))
+
+
+def real_name(name: str) -> str:
+    """Of a type, or of an instance, which is named after its type: nat-0 becomes nft-nat-0."""
+    kind = re.sub(r"-\d+$", "", name)
+    return REAL_NFS.get(kind, kind) + name.removeprefix(kind)
 
 
 def find_nf_configs(directory: Path | None, note: Callable[[str], None] = lambda _: None) -> dict[str, Path]:

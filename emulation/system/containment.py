@@ -12,6 +12,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
@@ -24,6 +25,7 @@ _RUN_ROOT, _RUN_PREFIX, _RUN_MARKER = Path("/run"), "cluspr-", "made-by-cluspr-t
 _PR_SET_PDEATHSIG = 1
 _MS_REC_SLAVE = 0x4000 | 0x80000
 _SI_KERNEL = 0x80
+_ECHO_S = 0.3  # A signal to a whole process group comes here several times, as sudo and our parents pass theirs on.
 
 
 def contain() -> None:
@@ -66,9 +68,17 @@ def _wait_for(child: int) -> int:
 
 
 def _interrupt_once(*_: object) -> None:
-    # A second Ctrl-C must not break off the clean-up that the first began.
+    """The first signal lets the run save its results and clean up. After a second, the namespace does the cleaning."""
+    first_at = time.monotonic()
+
+    def end_at_once(*_: object) -> None:
+        if time.monotonic() - first_at > _ECHO_S:
+            with suppress(OSError):  # It also shows the cursor, which the progress display hides.
+                os.write(2, b"\x1b[?25h" * os.isatty(2) + b"\ncluspr-testbed: interrupted again, so ended at once\n")
+            os._exit(1)
+
     for number in _STOP_SIGNALS:
-        signal.signal(number, lambda *_: None)
+        signal.signal(number, end_at_once if number != signal.SIGHUP else lambda *_: None)
     raise KeyboardInterrupt
 
 

@@ -59,6 +59,9 @@ class Instance:
             tables = [self._fragment_ports, *self._function._tables]
             self._store = StateStore(folder, nf_type, tables, self._counters, self._function.log)
 
+    def note_sightings_in(self, descriptor: int) -> None:
+        self._records.sightings_fd = descriptor
+
     def book(self, rates_mbps: Mapping[int, float]) -> None:
         """Name the instance's flows and the rates that they have booked. Safe to call from another thread."""
         departed, self.booked_mbps = self.booked_mbps.keys() - rates_mbps.keys(), rates_mbps

@@ -1,6 +1,8 @@
 """An instance's own account of which flows' packets it has seen."""
 
+import os
 from collections import Counter
+from contextlib import suppress
 
 from nf_containers.packets.packet import STAGE_AT
 
@@ -23,6 +25,7 @@ class Records:
 
     def __init__(self) -> None:
         self._records: dict[tuple[int, int], Record] = {}
+        self.sightings_fd: int | None = None  # A file that gets each first sighting at once, and so outlasts a crash.
 
     def of(self, frame: bytes, now_s: float) -> Record:
         key = frame[10] << 8 | frame[11], frame[STAGE_AT]
@@ -31,6 +34,9 @@ class Records:
             if len(self._records) >= MAX_RECORDS:
                 del self._records[next(iter(self._records))]
             record = self._records[key] = Record(now_s)
+            if self.sightings_fd is not None and not key[1] & 1:
+                with suppress(OSError):
+                    os.write(self.sightings_fd, b"%d %d %d\n" % (key[0], key[1] >> 1, round(now_s * 1e9)))
         return record
 
     def bytes_by_flow_and_direction(self) -> dict[tuple[int, int], int]:

@@ -4,8 +4,8 @@ import random
 import time
 from contextlib import contextmanager
 
-from emulation.measure.iperf import Stream, listen
-from emulation.measure.streams import Endpoint
+from emulation.measure.senders.iperf import Stream, listen
+from emulation.measure.senders.streams import Endpoint
 from emulation.system.scheduling import processors_awake
 
 

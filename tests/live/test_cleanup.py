@@ -3,13 +3,14 @@
 import os
 import signal
 import socket
+import time
 from contextlib import closing
 from dataclasses import replace
 
 import psutil
 import pytest
 
-from cluspr.formats import save
+from cluspr.formats import load_measurements, load_plan, save
 from cluspr.model import Flow
 from emulation.network.openvswitch import OpenVSwitch
 from emulation.system.containment import run_directory
@@ -26,20 +27,53 @@ def arguments(tmp_path):
     return "--scenario", tmp_path / "small.json", "--out", tmp_path / "out"
 
 
-@pytest.mark.parametrize("moment", ["Starting the controller", "Building", "Sending"])
+@pytest.mark.parametrize("moment", ["Starting the controller", "Building", "Waiting for the switches"])
 def test_ctrl_c_leaves_nothing(arguments, tmp_path, moment):
     interfaces = socket.if_nameindex()
     with started(*arguments, "--duration=60") as run:
         read_until(run, moment)
         processes = psutil.Process(run.pid).children(recursive=True)
         folders = run_folders(processes)
-        for _ in range(2):
+        for _ in range(2):  # One key press may come as several signals.
             os.killpg(run.pid, signal.SIGINT)
         output, _ = run.communicate(timeout=120)
     assert run.returncode == 1 and "interrupted" in output and "Traceback" not in output, output
     assert processes and not still_running(processes)
     assert not any(path.exists() for path in (*folders, tmp_path / "out"))
     assert socket.if_nameindex() == interfaces
+
+
+@pytest.mark.parametrize("arrival_s", [None, 0], ids=["at once", "replay"])
+def test_ctrl_c_during_traffic_saves_partial_results(tmp_path, arrival_s):
+    flow = Flow(
+        "f", "west", "east", ("nat", "ids"), 0.5, arrival_s=arrival_s, duration_s=None if arrival_s is None else 60
+    )
+    save(replace(NETWORK, flows=(flow,)), tmp_path / "small.json")
+    with started("--scenario", tmp_path / "small.json", "--out", tmp_path, "--duration=60", "--dilation=1") as run:
+        read_until(run, "Sending" if arrival_s is None else "s of the scenario, 1 flows")
+        processes = psutil.Process(run.pid).children(recursive=True)
+        time.sleep(1)
+        os.killpg(run.pid, signal.SIGINT)
+        output, _ = run.communicate(timeout=120)
+    assert run.returncode == 1 and "PARTIAL" in output and "Traceback" not in output, output
+    measurements, (route,) = load_measurements(tmp_path / "measurements.json"), load_plan(tmp_path / "plan.json").flows
+    (measured,) = measurements.flows
+    assert measurements.partial and measured.sent > 20 and (measured.lost, measured.seen_by) == (0, route.instances)
+    assert (tmp_path / "report.html").exists() and not still_running(processes)
+
+
+def test_a_second_ctrl_c_ends_at_once_and_leaves_nothing(arguments, tmp_path):
+    # So slow that the last packets would take 16 s.
+    with started(*arguments, "--duration=60", "--dilation=1000") as run:
+        read_until(run, "Sending")
+        processes = psutil.Process(run.pid).children(recursive=True)
+        folders = run_folders(processes)
+        for _ in range(2):
+            time.sleep(1)
+            os.killpg(run.pid, signal.SIGINT)
+        output, _ = run.communicate(timeout=120)
+    assert run.returncode == 1 and "ended at once" in output and "Traceback" not in output, output
+    assert folders and not still_running(processes) and not any(path.exists() for path in (*folders, tmp_path / "out"))
 
 
 def test_after_sigkill_the_next_run_works_and_a_bystander_is_untouched(arguments, tmp_path):

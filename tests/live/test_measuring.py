@@ -10,7 +10,7 @@ from cluspr.model import Flow
 from cluspr.traffic import Event
 from emulation.measure.all_at_once import deploy, measure
 from emulation.measure.fidelity import Meter
-from emulation.measure.sockets import BUFFER_BYTES, force_buffers_of
+from emulation.measure.senders.sockets import BUFFER_BYTES, force_buffers_of
 from tests.emulation.measure.test_captures import ethernet, ip, udp
 from tests.live.support import events, hand_plan
 

@@ -10,7 +10,7 @@ from topologies.errors import FormatError
 
 def read_plan(document: Any) -> Plan:
     """Checks the form alone. Whether the plan fits a scenario is for `cluspr.check` to say."""
-    check_version(document)
+    check_version(document, newest=2)
     if "instances" not in document and document.keys() & {"nodes", "network"}:
         raise FormatError("is a scenario, where a plan is needed")
     algorithm, routes, details = (document.get(key) for key in ("algorithm", "flows", "details"))

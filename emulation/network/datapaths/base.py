@@ -17,6 +17,7 @@ from mininet.node import OVSSwitch, RemoteController
 from cluspr.clock import Clock
 from cluspr.errors import InputError, unknown
 from cluspr.model import Link, Scenario, directions_of
+from cluspr.traffic import Event
 from cluspr.wiring import HOST_PORT, NF_PORT, Wiring
 from emulation.network.hosts import INTERFACE, TestbedHost, write_hosts_file
 from emulation.network.links.shape import LinkShape
@@ -56,7 +57,6 @@ class Datapath(ABC):
 
     def __init__(self, scenario: Scenario, clock: Clock, ovs: OpenVSwitch, namespace: NetworkNamespace) -> None:
         self.scenario, self.clock, self.ovs, self.namespace = scenario, clock, ovs, namespace
-        self.rate_scale, self.dilation, self.rate_factor = clock.rate_scale, clock.dilation, clock.wall_mbps(1)
         self.links = {ends: link for link in scenario.links for ends in directions_of(link)}
         self.shapes = {ends: LinkShape(link.delay_ms, link.capacity_mbps) for ends, link in self.links.items()}
         self.wiring = Wiring(scenario.nodes, scenario.links)
@@ -70,6 +70,7 @@ class Datapath(ABC):
         self.cut_links: dict[frozenset[str], bool] = {}  # whether the cut is silent
         self._dark: set[Link] = set()  # without carrier
         self._fault_lock = threading.Lock()
+        self.on_config: Callable[[Event], None] = lambda _: None  # for what Mininet's `intf.config` asks
 
     @contextmanager
     def running(self, openflow_port: int) -> Iterator[None]:
@@ -85,7 +86,7 @@ class Datapath(ABC):
                 self._wire(stack)
             for here, there in self.links:
                 interface = self.switches[here].intfs[self.wiring.port[here][there]]
-                interface.reshape = partial(self.set_link, here, there, both_ways=False)
+                interface.reshape = partial(self._reshape, here, there)
             write_hosts_file(self.hosts_file, self.wiring)
             self._bring_up_hosts()
             self.notes += label_ports([host.namespace for host in self.hosts.values()], INTERFACE)
@@ -222,6 +223,9 @@ class Datapath(ABC):
     @abstractmethod
     def _set_carrier(self, changes: list[tuple[str, str, bool]], vsctl_commands: Sequence[str]) -> None:
         """Show each switch that its port to the other node is up, or down, and run the commands at that moment."""
+
+    def _reshape(self, here: str, there: str, **settings: Any) -> None:
+        self.on_config(Event(0, "set-link", (here, there), one_way=True, **settings))
 
     def _emulated_shape(self, direction: Direction) -> LinkShape:
         return self.shapes[direction].on_the_wall_clock(self.clock)

@@ -125,16 +125,16 @@ def test_results_of_other_settings_or_other_code_are_never_reused(store, expecte
 
 def test_the_fingerprint_follows_the_algorithms_and_not_the_page(tmp_path, monkeypatch):
     copy = tmp_path / "cluspr"
-    shutil.copytree(Path(store_module.__file__).parents[1], copy, ignore=shutil.ignore_patterns("__pycache__"))
-    monkeypatch.setattr(store_module, "__file__", str(copy / "experiments" / "store.py"))
+    shutil.copytree(Path(store_module.__file__).parents[2], copy, ignore=shutil.ignore_patterns("__pycache__"))
+    monkeypatch.setattr(store_module, "__file__", str(copy / "experiments" / "runs" / "store.py"))
 
     def changed_by(name):
         before = code_fingerprint.__wrapped__()
         (copy / name).write_text("# edited\n")
         return code_fingerprint.__wrapped__() != before
 
-    assert all(map(changed_by, ("algorithms/routing.py", "workloads.py", "experiments/trials.py")))
-    assert not changed_by("experiments/page.py")
+    assert all(map(changed_by, ("algorithms/routing.py", "workloads.py", "experiments/runs/trials.py")))
+    assert not changed_by("experiments/output/page.py")
 
 
 @pytest.mark.parametrize(

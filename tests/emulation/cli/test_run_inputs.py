@@ -2,43 +2,64 @@ from dataclasses import replace
 
 import pytest
 
+from cluspr.clock import Clock
 from cluspr.commands.inputs import Inputs
 from cluspr.errors import InputError
 from cluspr.formats import load_network, save
 from cluspr.model import Flow, NFType
 from cluspr.traffic import Event
 from cluspr.workloads import generate
-from emulation.cli.run_inputs import prepare, read_scenario
+from emulation import Testbed
+from emulation.cli.run_inputs import read_algorithms, read_scenario
 from emulation.cli.terminal import printable
+from emulation.measure.pacing import Pacing
 from emulation.measure.scaling import default_dilation, default_time_scale
 
-DEFAULTS = {"scenario": read_scenario(None, Inputs()), "seed": 0, "names": [], "options": []}
-DEFAULTS |= dict.fromkeys(["duration_s", "rate_scale", "time_scale", "nf_config"])
+DEFAULT = read_scenario(None, Inputs())
+
+
+def prepare(scenario=DEFAULT, names=(), options=(), **settings):
+    """What the command does before it starts anything."""
+    net = Testbed(scenario, **settings)
+    for contender in read_algorithms(names, options).items():
+        net.check_run(*contender)
 
 
 def test_the_default_job_is_thirty_flows_on_as1221():
-    job = prepare(**DEFAULTS)
-    assert (len(job.scenario.nodes), len(job.scenario.links), len(job.scenario.flows)) == (104, 151, 30)
-    assert {len(flow.chain) for flow in job.scenario.flows} == {2, 3, 4}
-    assert [contender.algorithm for contender in job.contenders] == ["icluspr"]
+    assert (len(DEFAULT.nodes), len(DEFAULT.links), len(DEFAULT.flows)) == (104, 151, 30)
+    assert {len(flow.chain) for flow in DEFAULT.flows} == {2, 3, 4}
+    assert read_algorithms([], []) == {"icluspr": {}}
 
 
 def test_a_heavy_workload_is_dilated_with_a_note_unless_a_scale_or_dilation_is_given():
-    heavy = DEFAULTS | {"scenario": read_scenario(None, Inputs(flows="3000"))}
-    job = prepare(**heavy)
-    assert job.rate_scale == 1 < job.dilation and f"shrunk by {job.dilation:g}" in job.notes[0]
-    for given, expected in ({"rate_scale": 0.5}, (0.5, 1, ())), ({"dilation": 3}, (1, 3, ())):
-        job = prepare(**heavy | given)
-        assert (job.rate_scale, job.dilation, job.notes) == expected
+    heavy = read_scenario(None, Inputs(flows="3000"))
+    timing = Pacing(heavy, "auto").first()
+    assert timing.clock.rate_scale == 1 < timing.clock.dilation == Testbed(heavy, dilation="auto").dilation
+    assert f"shrunk by {timing.clock.dilation:g}" in timing.notes[0]
+    for given, expected in (("auto", 0.5), Clock(1, 0.5)), ((3,), Clock(3)):
+        timing = Pacing(heavy, *given).first()
+        assert (timing.clock, timing.notes) == (expected, ())
 
 
 def test_paths_too_short_to_measure_are_dilated_and_a_default_run_outlasts_its_events():
-    scenario = DEFAULTS["scenario"]
-    assert default_dilation(scenario, cores=2) == (1, None)
-    short = replace(scenario, links=tuple(replace(link, delay_ms=0.05) for link in scenario.links))
-    job = prepare(**DEFAULTS | {"scenario": replace(short, events=(Event(2, "kill-instance", instance="nat"),))})
-    assert 50 <= job.dilation <= 200 and "too short" in job.notes[0]
-    assert job.duration_s > 2 * job.dilation
+    assert default_dilation(DEFAULT, cores=2) == (1, None)
+    short = replace(DEFAULT, links=tuple(replace(link, delay_ms=0.05) for link in DEFAULT.links))
+    timing = Pacing(replace(short, events=(Event(2, "kill-instance", instance="nat"),)), "auto").first()
+    assert 20 <= timing.clock.dilation <= 200 and "too short" in timing.notes[0]
+    assert timing.duration_s > 2 * timing.clock.dilation
+
+
+def test_a_disturbed_run_is_repeated_as_slowly_as_it_needs_and_two_minutes_allow():
+    def again(scenario=DEFAULT, dilation="auto", asked_s=None, excess=10, spent_s=20):
+        pacing = Pacing(scenario, dilation, rate_scale=1)
+        timing = pacing.slower(asked_s, pacing.first(asked_s), excess, spent_s, longest_path_ms=150)
+        return timing and (timing.clock.dilation, timing.duration_s)
+
+    assert (again(), again(excess=1.1), again(asked_s=3), again(asked_s=600)) == ((20, 20), (4, 20), (20, 3), (20, 600))
+    assert again(dilation=1) is again(excess=0) is again(spent_s=90) is None
+    # Its events come later in slow motion, and must still happen.
+    eventful = replace(DEFAULT, events=(Event(8, "kill-instance", instance="nat"),))
+    assert again(eventful) == (6, 60) and again(eventful, asked_s=9) == (6, 54)
 
 
 def test_traffic_is_chosen_for_all_flows_and_a_wrong_one_is_refused(tmp_path):
@@ -46,7 +67,7 @@ def test_traffic_is_chosen_for_all_flows_and_a_wrong_one_is_refused(tmp_path):
     with pytest.raises(InputError, match="did you mean 'poisson'"):
         read_scenario(None, Inputs(), "poison")
     with pytest.raises(InputError, match="no such capture"):
-        prepare(**DEFAULTS | {"scenario": read_scenario(None, Inputs(), str(tmp_path / "gone.pcap"))})
+        prepare(read_scenario(None, Inputs(), str(tmp_path / "gone.pcap")))
 
 
 def test_only_flows_that_overlap_in_time_add_up():
@@ -70,8 +91,7 @@ def test_a_fast_replay_leaves_processor_time_for_setting_flows_up():
 
 
 def test_an_option_goes_to_the_algorithms_that_take_it():
-    job = prepare(**DEFAULTS | {"names": ["icluspr,e2"], "options": ["alpha=0.6"]})
-    assert [contender.options for contender in job.contenders] == [{"alpha": 0.6}, {}]
+    assert read_algorithms(["icluspr,e2"], ["alpha=0.6"]) == {"icluspr": {"alpha": 0.6}, "e2": {}}
 
 
 @pytest.mark.parametrize(
@@ -86,7 +106,7 @@ def test_an_option_goes_to_the_algorithms_that_take_it():
 )
 def test_wrong_options_are_refused_by_name(change, message):
     with pytest.raises(InputError, match=message):
-        prepare(**DEFAULTS | change)
+        prepare(**change)
 
 
 def test_an_nf_without_a_program_and_a_wrong_nf_setting_are_refused(tmp_path):
@@ -94,10 +114,10 @@ def test_an_nf_without_a_program_and_a_wrong_nf_setting_are_refused(tmp_path):
     flow = Flow("f", network.nodes[0].id, network.nodes[1].id, ("vpn",), 1)
     save(replace(network, nf_types=(NFType("vpn"),), flows=(flow,)), tmp_path / "vpn.json")
     with pytest.raises(InputError, match="unknown NF type 'vpn'"):
-        read_scenario(str(tmp_path / "vpn.json"), Inputs())
+        prepare(read_scenario(str(tmp_path / "vpn.json"), Inputs()))
     (tmp_path / "proxy.toml").write_text("deny_host = ['a.example']")
     with pytest.raises(InputError, match=r"proxy\.toml.*deny_host"):
-        prepare(**DEFAULTS | {"nf_config": tmp_path})
+        prepare(nf_config=tmp_path)
 
 
 def test_names_cannot_steer_the_terminal():

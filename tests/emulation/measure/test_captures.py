@@ -5,7 +5,7 @@ import pytest
 from dpkt.ip import IP
 
 from cluspr.errors import InputError
-from emulation.measure.generator.captures import read_capture
+from emulation.measure.senders.generator.captures import read_capture
 
 ADDRESSES = socket.inet_aton("10.0.1.1") + socket.inet_aton("10.0.2.254")
 

@@ -2,10 +2,11 @@ import math
 
 import pytest
 
-from emulation.measure.streams import Packets, Result, Transfer, frame_bytes
-from emulation.measure.tally import Clock, Sent, Tally
+from cluspr.clock import Clock
+from emulation.measure.senders.streams import Packets, Report, Transfer, frame_bytes
+from emulation.measure.tally import Sent, Tally
 
-TENFOLD = Clock(dilation=10, rate_factor=0.1, pace=10)
+TENFOLD = Clock(dilation=10)
 
 
 def packets(delays_s, **more):
@@ -52,7 +53,7 @@ def test_only_packets_before_the_first_event_are_calm():
 
 
 def test_iperf_gives_its_own_mean_and_beside_the_built_in_sender_it_is_the_check():
-    by_iperf = packets([0.05] * 10, by_iperf=Result(11, 0, 52))
+    by_iperf = packets([0.05] * 10, by_iperf=Report(11, 0, 52))
     assert tallied("constant", by_iperf).flows[0].measured_delay_ms == 5.2
     (flow,) = tallied("constant", by_iperf, packets([0.051] * 10)).flows
     assert (flow.measured_delay_ms, flow.iperf_delay_ms, flow.sent) == (5.1, 5.2, 21)
@@ -66,5 +67,5 @@ def test_goodput_and_response_times():
 
 
 def test_dilation_keeps_frames_whole_unless_too_few_would_be_sent():
-    assert frame_bytes(0.5 / 100, dilation=100, duration_s=20) == frame_bytes(0.5) == 1400
-    assert frame_bytes(0.5 / 100, dilation=100, duration_s=4) == 500
+    assert frame_bytes(0.5 / 100, Clock(100), duration_s=20) == frame_bytes(0.5, Clock(), 20) == 1400
+    assert frame_bytes(0.5 / 100, Clock(100), duration_s=4) == 500

@@ -5,13 +5,12 @@ import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from multiprocessing.connection import Connection
-from typing import Literal
 
 from cluspr.errors import ClusprError
 from emulation.emulator import Emulator
-from emulation.measure.generator.packets import PRIMER_GAP_S
-from emulation.measure.sockets import force_buffers
-from emulation.measure.streams import Observation, StreamSpec
+from emulation.measure.senders.generator.packets import PRIMER_GAP_S
+from emulation.measure.senders.sockets import force_buffers
+from emulation.measure.senders.streams import Observation, StreamSpec
 from emulation.system.containment import end_processes, last_lines
 from emulation.system.scheduling import favour, prioritise_nf
 
@@ -22,13 +21,12 @@ _NOTICE_S = 0.02
 class Generator:
     """A `Sender`. The process answers each "prepare" with None, or with what is wrong, and sends results as they come.
 
-    `captures` are the files that its streams will replay, which it reads now rather than while it sends.
+    `job` is packets or connections. `captures` are the files that its streams will replay, which it reads now
+    rather than while it sends.
     """
 
-    def __init__(
-        self, emulator: Emulator, job: Literal["packets", "connections"], captures: Sequence[str] = ()
-    ) -> None:
-        self._job, self._log = job, emulator.directory / f"generator-{job}.log"
+    def __init__(self, emulator: Emulator, job: str, captures: Sequence[str] = ()) -> None:
+        self._job, self._log = job, emulator.directory / f"generator-{job}-{id(self):x}.log"
         self._results: dict[int, Observation] = {}
         self._real_time = False
         ours, theirs = socket.socketpair()
@@ -43,7 +41,7 @@ class Generator:
         favour(self._process.pid)
         self._control = Connection(ours.detach())
         if job == "packets":
-            self._send("set up", (captures, emulator.datapath.dilation))
+            self._send("set up", (captures, emulator.clock))
 
     def prepare(self, streams: Sequence[StreamSpec]) -> float:
         self._send("prepare", streams)
@@ -60,15 +58,23 @@ class Generator:
             self._real_time = True
         self._send("start", ([stream.number for stream in streams], at))
 
+    def stop(self) -> None:
+        self._send("stop")
+
     def finished(self) -> dict[int, Observation]:
-        while self._control.poll():
-            self._receive()
+        try:
+            while self._control.poll():
+                self._receive()
+        except ClusprError:
+            if not self._results:  # or else the next call raises it
+                raise
         results, self._results = self._results, {}
         return results
 
     def close(self) -> None:
         end_processes([self._process])
         self._control.close()
+        self._log.unlink(missing_ok=True)
 
     def _send(self, *command: object) -> None:
         with suppress(ConnectionError):  # the next read says why
@@ -79,7 +85,7 @@ class Generator:
         try:
             message = self._control.recv()
         except (EOFError, ConnectionError):
-            raise ClusprError(f"the traffic generator ended: {last_lines(self._log, 1)}") from None
+            raise ClusprError(f"the traffic generator ended: {last_lines(self._log, 1) or 'it was killed'}") from None
         if isinstance(message, str):
             raise ClusprError(message)
         self._results.update(message or {})

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+from cluspr.clock import Clock
 from emulation.system.namespaces import NetworkNamespace
 
 FRAME_BYTES = 1400
@@ -47,7 +48,7 @@ class StreamSpec:
 
 
 @dataclass(frozen=True, slots=True)
-class Result:
+class Report:
     """What iperf reports of a stream."""
 
     sent: int
@@ -65,12 +66,15 @@ class Packets:
     unsent: int = 0
     reordered: int = 0
     lateness_s: Sequence[float] = ()
-    by_iperf: Result | None = None
+    by_iperf: Report | None = None
 
 
 @dataclass(frozen=True, slots=True)
 class Transfer:
-    """When the payload of TCP connections arrived, and when each HTTP request was made. NaN marks a failed one."""
+    """When the payload of TCP connections arrived, and when each HTTP request was made. NaN marks a failed one.
+
+    `unsent` requests were beyond the sender's own means.
+    """
 
     received_at: Sequence[float]
     sizes_bytes: Sequence[int]
@@ -78,9 +82,17 @@ class Transfer:
     responses_s: Sequence[float] = ()
     retransmissions: int | None = None
     round_trip_s: float | None = None
+    unsent: int = 0
 
 
-Observation = Packets | Transfer
+@dataclass(frozen=True, slots=True)
+class Unmeasured:
+    """The stream's sender failed."""
+
+    reason: str
+
+
+Observation = Packets | Transfer | Unmeasured
 
 
 class Sender(Protocol):
@@ -90,13 +102,16 @@ class Sender(Protocol):
     def start(self, streams: Sequence[StreamSpec], at: float) -> None:
         """`at` is a time of the wall clock."""
 
+    def stop(self) -> None:
+        """End every stream now. What each has measured still comes from `finished`."""
+
     def finished(self) -> dict[int, Observation]:
         """By number, the streams that have ended since the last call. Call it often."""
 
     def close(self) -> None: ...
 
 
-def frame_bytes(rate_mbps: float, dilation: float = 1, duration_s: float = float("inf")) -> int:
+def frame_bytes(rate_mbps: float, clock: Clock, duration_s: float) -> int:
     """Slow and brief flows get smaller frames, so that they have some to measure."""
-    longest_interval_s = min(dilation / _FEWEST_FRAMES_PER_S, duration_s / _FEWEST_FRAMES)
+    longest_interval_s = min(clock.wall_delay(1 / _FEWEST_FRAMES_PER_S), duration_s / _FEWEST_FRAMES)
     return max(_SMALLEST_FRAME_BYTES, min(FRAME_BYTES, int(rate_mbps * 125_000 * longest_interval_s)))

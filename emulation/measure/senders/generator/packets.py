@@ -18,9 +18,9 @@ from multiprocessing.connection import Connection
 from typing import Any
 
 from cluspr.wiring import GATEWAY_MAC
-from emulation.measure.generator.captures import Capture, read_capture
-from emulation.measure.sockets import ETHERTYPE_IPV4, INTERFACE, arrivals, open_socket, open_watcher
-from emulation.measure.streams import HEADER_BYTES, Packets, StreamSpec
+from emulation.measure.senders.generator.captures import Capture, read_capture
+from emulation.measure.senders.sockets import ETHERTYPE_IPV4, INTERFACE, arrivals, open_socket, open_watcher
+from emulation.measure.senders.streams import HEADER_BYTES, Packets, StreamSpec
 
 # A flow's first packet makes every switch on its way work out its rules, so an uncounted one goes ahead.
 PRIMER_GAP_S = 0.002
@@ -200,13 +200,19 @@ class Loop:
 
     def _obey(self, command: Any) -> None:
         match command:
-            case "set up", (paths, dilation):
+            case "set up", (paths, clock):
                 self._shortest_sleep_s = min(
-                    max(_SHORTEST_SLEEP_S, _DILATED_SLEEP_S * dilation), _LONGEST_DILATED_SLEEP_S
+                    max(_SHORTEST_SLEEP_S, clock.wall_delay(_DILATED_SLEEP_S)), _LONGEST_DILATED_SLEEP_S
                 )
                 self._captures = {path: read_capture(path) for path in paths}
             case "prepare", specs:
                 self._control.send(self._prepare(specs))
+            case ("stop",):
+                now = time.time()
+                self._sends.clear()
+                for each in self._streams.values():
+                    each.sending, each.ends_at = False, min(each.ends_at, now)
+                self._reads[:] = sorted((now, number) for _, number in self._reads)
             case "start", (numbers, at):
                 now = time.time()
                 for position, number in enumerate(numbers):

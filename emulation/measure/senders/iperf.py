@@ -4,6 +4,7 @@ import math
 import os
 import random
 import re
+import signal
 import socket
 import struct
 import subprocess
@@ -15,11 +16,21 @@ from pathlib import Path
 from typing import Any
 
 from cluspr.errors import ClusprError
-from emulation.measure.sockets import arrivals, force_buffers_of, open_watcher
-from emulation.measure.streams import HEADER_BYTES, Endpoint, Observation, Packets, Result, StreamSpec, frame_bytes
+from emulation.measure.senders.sockets import arrivals, force_buffers_of, open_watcher
+from emulation.measure.senders.streams import (
+    HEADER_BYTES,
+    Endpoint,
+    Observation,
+    Packets,
+    Report,
+    StreamSpec,
+    Unmeasured,
+)
 from emulation.network.hosts import STAY_LOCAL_MARK
 from emulation.system.containment import end_processes, last_lines
 from emulation.system.namespaces import NetworkNamespace
+
+LONGEST_GAP_S = 10  # between datagrams. iperf refuses over 60 s, and cannot be stopped during a gap.
 
 _PATIENCE_S = 30
 _REPORTER_SLEEP_S, _REPORTER_BACKLOG = 0.5, 500  # a tenth of the datagrams that iperf can buffer
@@ -31,7 +42,7 @@ _DATAGRAM = struct.Struct("!28xiII")  # after IP and UDP: its number, negative i
 
 def read_result(
     sender_output: str, receiver_output: str, closed_by_us: bool = False, watched_ms: Sequence[float] = ()
-) -> Result:
+) -> Report:
     """A missing report means that nothing arrived: everything is lost and there is no delay, never a zero.
 
     iperf times the first datagram in user space, while it is still starting, so that one is taken out of the mean.
@@ -40,7 +51,7 @@ def read_result(
     """
     sent = _datagrams_sent(sender_output)
     if not (reports := list(_REPORT.finditer(receiver_output))):
-        return Result(sent, sent, None)
+        return Report(sent, sent, None)
     report = reports[-1]
     lost, total, mean_ms, first_ms = max(0, int(report[1])), int(report[2]), float(report[3]), float(report[4])
     if len(watched_ms) > 1 and max(watched_ms[1:]) > first_ms - 0.002:
@@ -48,11 +59,11 @@ def read_result(
     # A closing datagram of ours stood in for a lost one, and took no time.
     sum_ms, lost = mean_ms * (total - lost), lost + closed_by_us
     if (received := total - lost) < 1:
-        return Result(total, lost, None)
+        return Report(total, lost, None)
     first_is_timed = not watched_ms or sum_ms - sum(watched_ms[1:]) > first_ms / 2
     if received == 1:
-        return Result(total, lost, sum_ms if first_is_timed else watched_ms[0])
-    return Result(total, lost, (sum_ms - first_ms if first_is_timed else sum_ms) / (received - 1))
+        return Report(total, lost, sum_ms if first_is_timed else watched_ms[0])
+    return Report(total, lost, (sum_ms - first_ms if first_is_timed else sum_ms) / (received - 1))
 
 
 def _datagrams_sent(sender_output: str) -> int:
@@ -68,9 +79,9 @@ class Stream:
     """
 
     def __init__(
-        self, source: Endpoint, destination: Endpoint, rate_mbps: float, directory: Path, size_bytes: int | None = None
+        self, source: Endpoint, destination: Endpoint, rate_mbps: float, directory: Path, size_bytes: int
     ) -> None:
-        self._source, self._destination, self._size_bytes = source, destination, size_bytes or frame_bytes(rate_mbps)
+        self._source, self._destination, self._size_bytes = source, destination, size_bytes
         self.interval_s = self._size_bytes * 8 / (rate_mbps * 1e6)
         name = f"iperf-{destination.ip}-{destination.port}"
         self._logs = directory / f"{name}.sender", directory / f"{name}.receiver"
@@ -104,7 +115,12 @@ class Stream:
         options += ["--no-udp-fin"]
         options += ["--txstart-time", f"{at:.6f}"]
         self._sender = self._start(here.namespace, options, self._logs[0])
-        self._ends_at, self._path_delay_s, self._due = at + duration_s, path_delay_s, int(duration_s / self.interval_s)
+        self._starts_at, self._ends_at, self._path_delay_s = at, at + duration_s, path_delay_s
+
+    def stop(self) -> None:
+        if (now := time.time()) < self._ends_at:
+            self._ends_at = now
+            self._sender.send_signal(signal.SIGINT)
 
     def calm(self) -> None:
         """Slow down the reporter thread of both iperfs, once they have started it.
@@ -123,6 +139,9 @@ class Stream:
 
     def advance(self) -> Packets | None:
         """Call often after `send`. Returns what was measured, once the receiver has reported or never will."""
+        if self._ends_at <= self._starts_at:
+            self.close()
+            return Packets((), (), ())
         self.calm()
         if (now := time.time()) >= self._watched_at + _WATCHED_EVERY_S:
             self._watch()
@@ -168,7 +187,7 @@ class Stream:
             if 2 <= number <= result.sent:
                 sent_at[number - 2], delays_s[number - 2] = at, delay_s
                 reordered, highest = reordered + (number < highest), max(highest, number)
-        unsent = max(0, self._due - result.sent)
+        unsent = max(0, int((self._ends_at - self._starts_at) / self.interval_s) - result.sent)
         return Packets(sent_at, delays_s, [self._size_bytes] * count, unsent, reordered, by_iperf=result)
 
     def _close_receiver(self) -> bool:
@@ -211,7 +230,7 @@ class Iperf:
         for spec in streams:
             ends = spec.source, spec.destination
             self._listening[spec.number] = Stream(*ends, spec.rate_mbps, self._directory, spec.size_bytes)
-        return listen([self._listening[spec.number] for spec in streams])
+        return _listen([self._listening[spec.number] for spec in streams])
 
     def start(self, streams: Sequence[StreamSpec], at: float) -> None:
         started = [self._listening.pop(spec.number) for spec in streams]
@@ -222,17 +241,28 @@ class Iperf:
             stream.send(at + offset_s, spec.duration_s - offset_s, spec.path_delay_s)
             started[max(0, position - 10)].calm()  # as we go, or those that have started would slow the rest
 
+    def stop(self) -> None:
+        for stream in self._sending.values():
+            stream.stop()
+
     def finished(self) -> dict[int, Observation]:
-        results = {number: packets for number, stream in self._sending.items() if (packets := stream.advance())}
+        results: dict[int, Observation] = {}
+        for number, stream in self._sending.items():
+            try:
+                if packets := stream.advance():
+                    results[number] = packets
+            except ClusprError as error:  # The other flows are still measured.
+                stream.close()
+                results[number] = Unmeasured(str(error))
         self._sending = {number: stream for number, stream in self._sending.items() if number not in results}
-        return dict(results)
+        return results
 
     def close(self) -> None:
         for stream in *self._listening.values(), *self._sending.values():
             stream.close()
 
 
-def listen(streams: Sequence[Stream]) -> float:
+def _listen(streams: Sequence[Stream]) -> float:
     """Returns how long the senders may take to start, which is up to thrice as long as the receivers did."""
     began = time.monotonic()
     for stream in streams:

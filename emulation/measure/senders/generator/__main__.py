@@ -1,4 +1,4 @@
-"""Started by `Generator` as `python -m emulation.measure.generator packets|connections DESCRIPTOR`."""
+"""Started by `Generator` as `python -m emulation.measure.senders.generator packets|connections DESCRIPTOR`."""
 
 import os
 import signal

@@ -1,0 +1,1 @@
+"""What sends and times packets: iperf, and the built-in generator."""
