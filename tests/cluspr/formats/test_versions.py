@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from cluspr import Event, Link, Node, Scenario
 from cluspr.formats import load_measurements, load_plan, load_scenario, plan_from_json, save, scenario_from_json
 from cluspr.measurements import FlowMeasurement
 from cluspr.model import Flow, Instance, Link, NFType, Node, Plan, Rejection, Route, Scenario
@@ -58,7 +59,7 @@ def test_what_is_saved_opens_again(name, load, tmp_path):
 
 @pytest.mark.parametrize(("name", "load"), READERS)
 def test_a_later_version_is_named_before_its_new_keys(name, load, write, refusal):
-    newest = 1 if load is load_measurements else 2
+    newest = {load_measurements: 1, load_plan: 2, load_scenario: 3}[load]
     message = refusal(load, write(name, json.dumps({"novelty": 1, **frozen(name), "version": newest + 1})))
     assert message == f"{name}, line 1, version: is {newest + 1}, and this release reads up to {newest}; upgrade cluspr"
 
@@ -102,3 +103,18 @@ def test_a_request_can_neither_open_files_nor_generate(change, write, refusal):
     write("links.csv", "a,b\nsecret,other\n")
     message = refusal(scenario_from_json, frozen("scenario.json") | change)
     assert "must be spelled out here" in message or "must be a list" in message
+
+
+@pytest.mark.parametrize(
+    ("event", "version"),
+    [
+        (Event(1, "cut-link", ("a", "e")), 2),
+        (Event(1, "disconnect-controller", silent=True), 3),
+        (Event(1, "set-link", ("a", "e"), delay_ms=4, one_way=True), 3),
+    ],
+)
+def test_a_scenario_gets_the_lowest_version_that_has_its_events(event, version, tmp_path):
+    scenario = Scenario((Node("a", "access"), Node("e", "edge", 4, 8)), (Link("a", "e", 1, 10),), events=(event,))
+    save(scenario, tmp_path / "events.json")
+    assert json.loads((tmp_path / "events.json").read_text())["version"] == version
+    assert load_scenario(tmp_path / "events.json").events == (event,)
