@@ -115,7 +115,13 @@ class ClusprApp(App):
     @handler.set_ev_cls(events.EventOFPFlowStatsReply, handler.MAIN_DISPATCHER)
     def _on_table(self, event: Any) -> None:
         if (channel := self._channel(event)) and (rules := channel.take_table_part(event.msg)) is not None:
-            self._logic.table_read(event.msg.datapath.id, rules)
+            self._logic.table_read(event.msg.datapath.id, rules, channel.is_monitored, time.monotonic())
+            self._service.wake()
+
+    @handler.set_ev_cls(events.EventOFPExperimenterStatsReply, handler.MAIN_DISPATCHER)
+    def _on_monitor(self, event: Any) -> None:
+        if (channel := self._channel(event)) and channel.take_monitor_reply(event.msg):
+            self._logic.table_touched(event.msg.datapath.id)
             self._service.wake()
 
     @handler.set_ev_cls(events.EventOFPBarrierReply, handler.MAIN_DISPATCHER)

@@ -8,6 +8,7 @@ from cluspr.errors import ClusprError
 from controller.coordinator import Coordinator
 from controller.messages import Decide, Decision, Message, Setup
 from controller.network.outage import Outage
+from controller.network.tampering import foreign_news, restored_news
 from controller.state.records import ConflictError, Saved
 from controller.state.store import Store
 from controller.steering.rules import Key, Rule
@@ -79,14 +80,23 @@ class Controller:
         if self.coordinator and (node := self._node(dpid)):
             self.coordinator.fabric.set_ports(node, ports)
 
-    def table_read(self, dpid: int, rules: Iterable[Rule]) -> None:
+    def table_read(self, dpid: int, rules: Iterable[Rule], is_monitored: bool, now: float) -> None:
+        """If the switch `is_monitored`, `table_touched` will be called whenever someone else changes a rule."""
         if self.coordinator and (node := self._node(dpid)):
             switch = self.coordinator.fabric.switches[node]
-            switch.take_table(rules)
+            reconciled = switch.reconciled
+            if foreign := switch.take_table(rules, is_monitored, now):
+                self.coordinator.event_log.tell("foreign_rules", foreign_news(node, foreign))
+            if node in self.coordinator.fabric.outage.nodes:
+                switch.lost.clear()  # that it is back will be news enough
             self.coordinator.lifecycle.heard_from(node)
             if not switch.reconciled:
                 self.coordinator.lifecycle.doubt_active()
-            self.revision += 1
+            self.revision += not (reconciled and switch.reconciled)
+
+    def table_touched(self, dpid: int) -> None:
+        if self.coordinator and (node := self._node(dpid)):
+            self.coordinator.fabric.switches[node].doubt()
 
     def table_updated(self, dpid: int, refused: Mapping[Key, str], now: float) -> None:
         if self.coordinator and (node := self._node(dpid)):
@@ -95,6 +105,8 @@ class Controller:
             switch.take_confirmation(refused, now)
             self.coordinator.lifecycle.heard_from(node)
             self.revision += switch.reconciled != reconciled
+            if restored := switch.take_restored():
+                self.coordinator.event_log.tell("rules_restored", restored_news(node, restored))
             if refused:
                 causes = ", ".join(sorted(set(refused.values())))
                 message = f"switch {node} refused {len(refused)} changes to its rules ({causes})"

@@ -84,6 +84,9 @@ class Fabric:
         silent_before = len(self.prober.silent)
         probes = self.prober.step(now, self._can_probe, matters)
         self._stale |= len(self.prober.silent) != silent_before
+        for ends in self.prober.overdue:  # the fault may lie in the rules at either end
+            for node in ends:
+                self.switches[node].poll_soon()
         return list(probes)
 
     def assess(self, now: float) -> None:
@@ -102,7 +105,7 @@ class Fabric:
             self._reroute(earlier)
 
     def requests(self, now: float) -> list[SwitchMessage]:
-        reading, requests = sum(switch.reading for switch in self._busy), []
+        reading, requests = sum(switch.may_answer_soon(now) for switch in self._busy), []
         for switch in list(self._busy):
             if not switch.has_work:
                 del self._busy[switch]

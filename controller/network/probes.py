@@ -78,6 +78,10 @@ class Prober:
         timing_at = self._next_timing_at if self._delays.suspects else math.inf
         return min(self._next_round_at, timing_at, *(watch.due_at for watch in self._awaited.values()))
 
+    @property
+    def overdue(self) -> list[Ends]:
+        return [ends for ends, watch in self._awaited.items() if watch.confirming or watch.misses]
+
     def take_answer(self, node: str, port: int, round_trip_s: float, now: float) -> bool:
         """Returns whether that is news: the link was thought dead, or its delay has changed."""
         if port == CONTROLLER_PORT:

@@ -1,14 +1,19 @@
 """One switch's tables: what they should hold, what they do hold, and the difference."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 
 from controller.network.messages import Disconnect, ReadTable, SwitchMessage, UpdateTable
+from controller.network.tampering import find_tampering
 from controller.steering.rules import Key, Rule, Table
 from controller.steering.standing import DEFAULT_ROUTE
 
 _BATCH_RULES = 400
 _ANSWER_TIMEOUT_S = 20
+_QUIET_S = 1
 _RETRY_REFUSED_S = 5
+_POLL_S = 3  # between readings of a switch that does not tell of changes
+_READING_PAUSE_S = 0.25  # so that someone who never stops changing rules cannot take all of a switch's turns
 
 # The switches of which one must change before this one may be given this rule, or lose the one that it has.
 Obstacles = Callable[["Switch", Key, Rule | None], list["Switch"]]
@@ -31,6 +36,11 @@ class Switch:
         self._installed: dict[Key, Rule] = {}
         self._differing = dict.fromkeys(self.wanted)
         self._must_read = False
+        self._doubted = False  # someone else has changed its tables since they were read
+        self._is_monitored = False
+        self._read_at, self._poll_at = 0.0, math.inf
+        self._foreign: list[Key] = []  # at the last reading
+        self.lost: dict[Key, Rule | None] = {}  # the places where others took our rule, and what they left
         self._request: SwitchMessage | None = None
         self._in_flight: dict[Key, Rule | None] = {}
         self.held: set[Key] = set()  # differing standing rules whose change could make a loop as yet
@@ -41,11 +51,14 @@ class Switch:
     def reading(self) -> bool:
         return isinstance(self._request, ReadTable)
 
+    def may_answer_soon(self, now: float) -> bool:
+        """With its tables. One that has gone quiet must not keep the others from being read."""
+        return self.reading and now - self._asked_at < _QUIET_S
+
     @property
     def has_work(self) -> bool:
-        return self.connected and (
-            self._request is not None or self._must_read or len(self._differing) > len(self.held)
-        )
+        will_read = self._must_read or self._doubted or not self._is_monitored
+        return self.connected and (self._request is not None or will_read or len(self._differing) > len(self.held))
 
     @property
     def lacks_only_its_default(self) -> bool:
@@ -86,16 +99,39 @@ class Switch:
         self.connected = self.reconciled = self.can_probe = False
         self._request = None  # whether it was carried out shows at the next reading, so `_in_flight` stays
 
-    def take_table(self, rules: Iterable[Rule]) -> None:
+    def doubt(self) -> None:
+        """Someone else has changed its tables. Until that is put right, a lost probe says nothing about a link."""
+        self._doubted, self.can_probe, self._busy[self] = True, False, None
+
+    def poll_soon(self) -> None:
+        if not self._is_monitored:
+            self._poll_at = 0
+
+    def take_table(self, rules: Iterable[Rule], is_monitored: bool, now: float) -> list[Rule]:
+        """Returns the rules that someone else has added since the last reading."""
         if not self.reading:
-            return
-        self._request, self._must_read, self.known = None, False, True
-        self._installed = {rule.key: rule for rule in rules}
-        self._differing, self._in_flight, self.refused, self.has_pipeline = {}, {}, {}, False
-        self.held.clear()
-        for place in self._installed | self.wanted:
-            self._compare(place)
+            return []
+        found, is_first = {rule.key: rule for rule in rules}, self._must_read
+        self._request, self._must_read, self._doubted, self._is_monitored = None, False, False, is_monitored
+        self._read_at, self._poll_at = now, math.inf if is_monitored else now + _POLL_S
+        foreign: list[Rule] = []
+        if is_first or found != self._installed:
+            foreign, lost = find_tampering(found, self.wanted, self.may_hold if self.known else None)
+            self._installed, self._foreign, self.lost = found, [rule.key for rule in foreign], self.lost | lost
+            self._differing, self._in_flight, self.refused, self.known = {}, {}, {}, True
+            self.reconciled = self.can_probe = self.has_pipeline = False
+            self.held.clear()
+            for place in self._installed | self.wanted:
+                self._compare(place)
         self._take_stock()
+        return foreign
+
+    def take_restored(self) -> dict[Key, Rule | None]:
+        """What was `lost`, once all of it is back."""
+        if not all(map(self.confirmed, self.lost)):
+            return {}
+        restored, self.lost = self.lost, {}
+        return {place: rule for place, rule in restored.items() if place in self.wanted}
 
     def take_confirmation(self, refused: Mapping[Key, str], now: float) -> None:
         if not isinstance(self._request, UpdateTable):
@@ -119,6 +155,8 @@ class Switch:
             self._request = Disconnect(self.dpid)
         elif self._must_read:
             self._request = ReadTable(self.dpid) if may_read else None
+        elif may_read and (self._doubted or now >= self._poll_at) and now >= self._read_at + _READING_PAUSE_S:
+            self._request = ReadTable(self.dpid)
         else:
             self._request = self._next_update(now, obstacles)
         self._asked_at = now
@@ -155,7 +193,9 @@ class Switch:
             self._differing[place] = self._busy[self] = None
 
     def _take_stock(self) -> None:
-        self.can_probe = self.can_probe or all(map(self.confirmed, self._pipeline))
+        if not (self.can_probe or self._doubted):
+            cleared = all(self.confirmed(place) or place in self.refused for place in self._foreign)
+            self.can_probe = cleared and all(map(self.confirmed, self._pipeline))
         self.has_pipeline = self.has_pipeline or (self.can_probe and self.confirmed(DEFAULT_ROUTE))
         self.reconciled = self.reconciled or (self.has_pipeline and self._differing.keys() <= self.refused.keys())
         while self._holding_up:

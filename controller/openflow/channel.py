@@ -2,18 +2,20 @@
 
 import struct
 import time
-from collections.abc import Iterable
 from typing import Any
 
 from cluspr.wiring import PROBE_ETHERTYPE
 from controller.network.messages import ReadTable, SendProbes, UpdateTable
 from controller.openflow import framework
-from controller.openflow.encoding import ALL_METADATA, can_encode, flow_mod
+from controller.openflow.decoding import read_rules, tells_of_others
+from controller.openflow.encoding import flow_mod, monitor_request
 from controller.steering.rules import CONTROLLER_PORT, Key, Rule
 from controller.steering.standing import PROBE_OUT
 
 ofp = framework.load("ofproto.ofproto_v1_3")
 parser = framework.load("ofproto.ofproto_v1_3_parser")
+framework.leave_unparsed(parser.OFPFlowStatsReply)
+framework.leave_unparsed(parser.OFPExperimenterStatsReply)
 
 # The time of sending follows it.
 _PROBE_HEADER = bytes.fromhex(PROBE_OUT.replace(":", "") + "020000000000") + PROBE_ETHERTYPE.to_bytes(2)
@@ -37,12 +39,16 @@ class Channel:
         self._refused: dict[Key, str] = {}
         self._update_barrier: int | None = None
         self._table: list[Rule] = []
+        self._monitor_xid: int | None = None
+        self.is_monitored = False  # the switch tells of changes that others make
 
     def send(self, message: ReadTable | UpdateTable | SendProbes) -> None:
         """Each message is one write, and so wakes the switch once."""
         datapath = self.datapath
         if isinstance(message, ReadTable):
-            burst = [self._encode(parser.OFPFlowStatsRequest(datapath))]
+            # The monitor comes first, so that no change can fall between the two.
+            burst = [self._monitor_request()] if self._monitor_xid is None else []
+            burst.append(self._encode(parser.OFPFlowStatsRequest(datapath)))
         elif isinstance(message, SendProbes):
             actions = [parser.OFPActionOutput(port) for port in message.ports]
             probe = _PROBE.pack(_PROBE_HEADER, time.monotonic())
@@ -61,6 +67,8 @@ class Channel:
         cause = f"OpenFlow error {error.type}/{getattr(error, 'code', 0)}"
         if error.type != ofp.OFPET_EXPERIMENTER:
             cause = ofp.ofp_error_code_to_str(error.type, error.code)
+        if error.xid == self._monitor_xid and not self.is_monitored:
+            return f"that it has no flow monitor ({cause}), so its tables are read every few seconds"
         if error.xid not in self._changes:
             return cause
         self._refused[self._changes[error.xid]] = cause
@@ -75,11 +83,17 @@ class Channel:
 
     def take_table_part(self, reply: Any) -> list[Rule] | None:
         """The whole table, once its last part is here."""
-        self._table += map(_rule, reply.body)
+        self._table += read_rules(bytes(reply.buf[ofp.OFP_MULTIPART_REPLY_SIZE :]))
         if reply.flags & ofp.OFPMPF_REPLY_MORE:
             return None
         table, self._table = self._table, []
         return table
+
+    def take_monitor_reply(self, reply: Any) -> bool:
+        """Returns whether someone else has changed the tables."""
+        self.is_monitored = True
+        start = ofp.OFP_MULTIPART_REPLY_SIZE + ofp.OFP_EXPERIMENTER_MULTIPART_HEADER_SIZE
+        return tells_of_others(reply.buf[start:])
 
     def _encode(self, message: Any) -> bytes:
         self.datapath.set_xid(message)
@@ -87,42 +101,13 @@ class Channel:
         return message.buf
 
     def _change(self, rule: Rule, delete: bool) -> bytes:
-        table, priority, match = rule.key
-        if can_encode(match):
-            self.datapath.xid = (self.datapath.xid + 1) & ofp.MAX_XID
-            encoded = flow_mod(rule, self.datapath.xid, delete=delete)
-        else:  # someone else's rule, on its way out
-            where = {"table_id": table, "priority": priority, "match": parser.OFPMatch(**dict(match))}
-            anywhere = {"out_port": ofp.OFPP_ANY, "out_group": ofp.OFPG_ANY}
-            encoded = self._encode(
-                parser.OFPFlowMod(self.datapath, command=ofp.OFPFC_DELETE_STRICT, **where, **anywhere)
-            )
-        self._changes[self.datapath.xid] = rule.key
-        return encoded
+        self._changes[xid := self._next_xid()] = rule.key
+        return flow_mod(rule, xid, delete=delete)
 
+    def _monitor_request(self) -> bytes:
+        self._monitor_xid = self._next_xid()
+        return monitor_request(self._monitor_xid)
 
-def _rule(entry: Any) -> Rule:
-    """Rules are compared by what they do, not by a cookie, so one that was edited by hand is put right too."""
-    rule = Rule((entry.table_id, entry.priority, tuple(sorted(entry.match.items()))))
-    foreign = bool(entry.idle_timeout or entry.hard_timeout)
-    for instruction in entry.instructions:
-        if instruction.type == ofp.OFPIT_GOTO_TABLE:
-            rule = rule._replace(goto=instruction.table_id)
-        elif instruction.type == ofp.OFPIT_WRITE_METADATA and instruction.metadata_mask == ALL_METADATA:
-            rule = rule._replace(metadata=instruction.metadata)
-        elif instruction.type == ofp.OFPIT_APPLY_ACTIONS:
-            rule = _with_actions(rule, instruction.actions)
-        else:
-            foreign = True
-    return rule._replace(foreign=True) if foreign else rule
-
-
-def _with_actions(rule: Rule, actions: Iterable[Any]) -> Rule:
-    for action in actions:
-        if rule.output is None and action.type == ofp.OFPAT_SET_FIELD:
-            rule = rule._replace(set_fields=(*rule.set_fields, (action.key, action.value)))
-        elif rule.output is None and action.type == ofp.OFPAT_OUTPUT:
-            rule = rule._replace(output=action.port)
-        else:
-            rule = rule._replace(foreign=True)
-    return rule
+    def _next_xid(self) -> int:
+        self.datapath.xid = (self.datapath.xid + 1) & ofp.MAX_XID
+        return int(self.datapath.xid)

@@ -1,4 +1,4 @@
-"""Our rules as OpenFlow 1.3 flow-mod messages.
+"""Our rules as OpenFlow 1.3 flow-mod messages, and the request to watch them.
 
 The framework's encoder gives the same bytes, as a test shows. It is too slow for thousands of rules at once.
 """
@@ -8,7 +8,7 @@ import struct
 from collections.abc import Callable
 from typing import Any
 
-from controller.steering.rules import Match, Rule
+from controller.steering.rules import AS_READ, Match, Rule
 
 ALL_METADATA = 2**64 - 1
 
@@ -16,6 +16,8 @@ _VERSION, _FLOW_MOD, _ADD, _DELETE_STRICT, _ANY = 4, 14, 0, 4, 0xFFFFFFFF
 _GOTO_TABLE, _WRITE_METADATA, _APPLY_ACTIONS = 1, 2, 4
 _OUTPUT, _SET_FIELD, _WHOLE_PACKET = 0, 25, 0xFFFF
 _OXM_MATCH, _OXM_BASIC = 1, 0x8000
+_MULTIPART_REQUEST, _EXPERIMENTER, _ONF, _FLOW_MONITOR = 18, 0xFFFF, 0x4F4E4600, 1870
+_ADDED_DELETED_MODIFIED, _ALL_TABLES = 0b1110, 0xFF
 
 
 def _mac(text: str) -> bytes:
@@ -50,10 +52,21 @@ def can_encode(match: Match) -> bool:
 
 def flow_mod(rule: Rule, xid: int, *, delete: bool = False) -> bytes:
     table, priority, match = rule.key
-    fields = b"".join(_field(*pair) for pair in sorted(match, key=lambda pair: _FIELDS[pair[0]][0]))
+    if (fields := dict(match).get(AS_READ)) is None:
+        fields = b"".join(_field(*pair) for pair in sorted(match, key=lambda pair: _FIELDS[pair[0]][0]))
     body = struct.pack("!16xBB4xHIII4x", table, _DELETE_STRICT if delete else _ADD, priority, _ANY, _ANY, _ANY)
     body += _padded(struct.pack("!HH", _OXM_MATCH, 4 + len(fields)) + fields) + _instructions(rule)
     return struct.pack("!BBHI", _VERSION, _FLOW_MOD, 8 + len(body), xid) + body
+
+
+def monitor_request(xid: int) -> bytes:
+    """Asks to be told of every change to any table. It is the ONF's extension 187.
+
+    Open vSwitch expects a match with its header, which the framework's own request leaves out.
+    """
+    body = struct.pack("!H6xII", _EXPERIMENTER, _ONF, _FLOW_MONITOR)
+    body += struct.pack("!IHHIB3xHH4x", 1, _ADDED_DELETED_MODIFIED, 4, _ANY, _ALL_TABLES, _OXM_MATCH, 4)
+    return struct.pack("!BBHI", _VERSION, _MULTIPART_REQUEST, 8 + len(body), xid) + body
 
 
 def _instructions(rule: Rule) -> bytes:

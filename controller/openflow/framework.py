@@ -53,6 +53,20 @@ def app_class() -> Any:
     return getattr(load("base.app_manager"), "RyuApp" if NAME == "ryu" else "OSKenApp")
 
 
+class _Unparsed:
+    def __init__(self, message: bytes, offset: int) -> None:
+        self.length = len(message) - offset
+
+    @classmethod
+    def parser(cls, message: bytes, offset: int) -> "_Unparsed":
+        return cls(message, offset)
+
+
+def leave_unparsed(reply_class: Any) -> None:
+    """Have the framework pass over the body of this kind of multipart reply. It stays in the reply's `buf`."""
+    reply_class.cls_stats_body_cls = _Unparsed
+
+
 def openflow_address() -> tuple[str, int]:
     """Where the command line says to listen for switches. The framework's own default is every address."""
     options = load("cfg").CONF

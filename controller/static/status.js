@@ -4,7 +4,7 @@ import { counted, figure, html } from "../common/dom.js";
 
 const NAMES_LISTED = 4;
 const TESTBED_SILENCE_S = 5;
-const BAD_NEWS = /down|failed|refused|unserved|late|overloaded|barred|stuck/;
+const BAD_NEWS = /down|failed|refused|unserved|late|overloaded|barred|stuck|foreign/;
 
 export function totals({ state, health }) {
   const flows = [...state.flows.values()];

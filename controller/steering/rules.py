@@ -19,6 +19,8 @@ class Table(IntEnum):
 
 # Pairs of an OpenFlow field's name and its value, or its value and mask, sorted by name.
 Match = tuple[tuple[str, Any], ...]
+# A match on fields that we never use has one more pair, of this name and its bytes, by which it can be removed.
+AS_READ = "as read"
 # A switch holds at most one rule for each table, priority and match.
 Key = tuple[int, int, Match]
 
@@ -31,7 +33,9 @@ class Rule(NamedTuple):
     output: int | None = None
     metadata: int | None = None
     goto: int | None = None
-    foreign: bool = False  # read from a switch, with something that we never write
+    # What we never write, but may read from a switch.
+    foreign: bool = False  # it has other actions too
+    expires: bool = False
 
 
 def key(table: Table, priority: int, **fields: Any) -> Key:

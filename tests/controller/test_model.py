@@ -12,6 +12,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 from cluspr.errors import InputError
 from cluspr.judging.check import check
 from cluspr.model import Link, NFType, Node, Plan, Scenario
+from controller.steering.rules import Table
 from tests.controller.restless import RESTLESS
 from tests.controller.world import World
 
@@ -132,6 +133,19 @@ class Machine(RuleBasedStateMachine):
         coordinator.set_drained(node, node not in coordinator.hosts.drained)
         self.world.step()
 
+    @precondition(lambda self: len(self.world.offline) < len(self.nodes))
+    @rule(which=PICK, every=st.sampled_from([1, 2, 7]))
+    def lose_rules(self, which, every):
+        """To someone else. Until the switch has been read, its flows are active without them."""
+        world = self.world
+        node = pick((each for each in self.nodes if each not in world.offline), which)
+        world.tamper(node, remove=[place for place in world.plane.tables[node] if place[0] != Table.ENTRY][::every])
+        world.wait(0.6)
+
+    @invariant()
+    def no_rule_of_ours_is_taken_for_foreign(self):
+        assert not self.world.events("foreign_rules")
+
     @rule()
     def restart(self):
         self.world.restart()
@@ -152,8 +166,8 @@ class Machine(RuleBasedStateMachine):
     @invariant()
     def active_flows_take_their_planned_route(self):
         world = self.world
-        # A failure can hide behind a switch that is out of touch, or on a link that no probe has tried.
-        hidden = world.plane.dead - world.coordinator.fabric.outage.nodes or any(
+        # A failure can hide behind a switch that is out of touch or not yet read, or on a link that no probe has tried.
+        hidden = world.wiped - world.coordinator.fabric.outage.nodes or any(
             b in world.coordinator.fabric.network.neighbours[a] for a, b in world.plane.dropping
         )
         for name, record in world.coordinator.flows.items():

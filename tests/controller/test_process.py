@@ -63,12 +63,13 @@ def test_flows_survive_failures_and_a_restart(tmp_path, framework):
         tables, changes = rig.tables(), sum(switch.changes for switch in rig.switches.values())
         table, priority, match = edited = next(place for place in tables["a"] if place not in empty["a"])
         rig.switches["a"].rules[edited] = b""
-        rig.switches["z"].rules[table, priority + 1, match] = tables["a"][edited]
+        rig.switches["z"].rules[table, priority + 1, match] = b""
         rig.restart()
         until(lambda: rig.client.health()["ready"])
         assert rig.client.flows()["flows"] == added
         assert rig.tables() == tables
         assert sum(switch.changes for switch in rig.switches.values()) == changes + 2
+        assert {event["kind"] for event in rig.client.events()["events"]} == {"rules_restored", "foreign_rules"}
 
         for silent in False, True:
             rig.cut_link("n", "e", silent)
@@ -87,6 +88,27 @@ def test_flows_survive_failures_and_a_restart(tmp_path, framework):
 
         rig.process.send_signal(signal.SIGTERM)
         rig.process.wait(PATIENCE_S)
+
+
+@pytest.mark.parametrize("has_monitor", [True, False])
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+def test_what_others_do_to_the_rules_is_undone(tmp_path, framework, has_monitor):
+    with Rig(tmp_path, CLUSPR_FRAMEWORK=framework, CLUSPR_STATE_SYNC="0") as rig:
+        rig.connect(square())
+        switch, tables = rig.switches["n"], rig.tables()
+        switch.stop()
+        until(lambda: not rig.client.health()["ready"])
+        switch.has_monitor = has_monitor
+        switch.start(rig.openflow_port)
+        until(lambda: rig.client.health()["ready"])
+        # It matches on a field that no framework knows, and has an action of the same maker's that is cut short.
+        match, actions = bytes.fromhex("0001000a 7fff0202 beef 000000000000"), bytes.fromhex("ffff0008 00002320")
+        switch.tamper({(200, 7, match): bytes.fromhex("00040010 00000000") + actions})
+        until(lambda: len(rig.client.events()["events"]) >= 2)
+        foreign, restored = rig.client.events()["events"]
+        assert (foreign["kind"], restored["kind"], rig.tables()) == ("foreign_rules", "rules_restored", tables)
+        assert "switch n" in foreign["message"] and "table=200,priority=7," in foreign["message"]
+        assert ("no flow monitor" in rig.log.read_text()) != has_monitor
 
 
 def test_an_algorithm_of_ones_own_cannot_stall_or_crash_the_controller(tmp_path):

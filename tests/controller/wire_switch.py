@@ -9,7 +9,7 @@ from contextlib import suppress
 HELLO, ERROR, ECHO_REQUEST, ECHO_REPLY, FEATURES_REQUEST, FEATURES_REPLY = 0, 1, 2, 3, 5, 6
 PACKET_IN, PORT_STATUS, PACKET_OUT, FLOW_MOD = 10, 12, 13, 14
 MULTIPART_REQUEST, MULTIPART_REPLY, BARRIER_REQUEST, BARRIER_REPLY = 18, 19, 20, 21
-ADD, DELETE_STRICT, FLOW_STATS, PORT_DESC = 0, 4, 1, 13
+ADD, DELETE_STRICT, FLOW_STATS, PORT_DESC, EXPERIMENTER = 0, 4, 1, 13, 0xFFFF
 CONTROLLER = 0xFFFFFFFD
 
 
@@ -22,6 +22,7 @@ class WireSwitch:
         self.silent_ports = set()
         self.delays_ms = {}  # of the links, by port
         self.refusing = False
+        self.has_monitor, self._monitor = True, None
         self._socket = self._thread = None
         self._running, self._echoed = threading.Event(), threading.Event()
         self._writing = threading.Lock()
@@ -42,6 +43,11 @@ class WireSwitch:
         self.ports[port] = up
         self._send(PORT_STATUS, 0, struct.pack("!B7x", 2) + self._port(port))
 
+    def tamper(self, rules):
+        """Someone else replaces all rules."""
+        self.rules = dict(rules)
+        self._tell_monitor(struct.pack("!HH28x", 32, 1))
+
     def echo(self, timeout_s):
         self._echoed.clear()
         self._send(ECHO_REQUEST, 7)
@@ -51,6 +57,7 @@ class WireSwitch:
         while self._running.is_set():
             with suppress(OSError), socket.create_connection(("127.0.0.1", port)) as self._socket:
                 self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                self._monitor = None
                 self._send(HELLO, 0)
                 with self._socket.makefile("rb") as stream:
                     while len(header := stream.read(8)) == 8:
@@ -78,8 +85,17 @@ class WireSwitch:
             self._bounce(body)
         elif kind == MULTIPART_REQUEST and struct.unpack_from("!H", body) == (PORT_DESC,):
             self._send(MULTIPART_REPLY, xid, struct.pack("!HH4x", PORT_DESC, 0) + b"".join(map(self._port, self.ports)))
-        elif kind == MULTIPART_REQUEST:
+        elif kind == MULTIPART_REQUEST and struct.unpack_from("!H", body) == (FLOW_STATS,):
             self._dump(xid)
+        elif kind == MULTIPART_REQUEST and self.has_monitor:
+            self._monitor = struct.pack("!HH4x", EXPERIMENTER, 0) + body[8:16]
+            self._send(MULTIPART_REPLY, xid, self._monitor)
+        elif kind == MULTIPART_REQUEST:
+            self._send(ERROR, xid, struct.pack("!HH", 1, 2) + (header + body)[:64])  # an unknown kind of request
+
+    def _tell_monitor(self, update):
+        if self._monitor:
+            self._send(MULTIPART_REPLY, 0, self._monitor + update)
 
     def _modify(self, xid, header, body):
         table, command, priority = struct.unpack_from("!16xBB4xH", body)
@@ -89,6 +105,7 @@ class WireSwitch:
             self._send(ERROR, xid, struct.pack("!HH", 5, 1) + (header + body)[:64])  # the table is full
             return
         self.changes += 1
+        self._tell_monitor(struct.pack("!HHI", 8, 3, xid))  # abbreviated, as the controller's own changes are
         if command == ADD:
             self.rules[place] = body[match_end:]
         elif command == DELETE_STRICT:

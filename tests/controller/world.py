@@ -18,14 +18,17 @@ from tests.controller.tables import CONTROLLER, DataPlane, Packet
 
 
 class World:
-    def __init__(self, scenario, state=None, probe_interval_s=1.0, slot_s=0, algorithm="icluspr", **setup):
+    def __init__(
+        self, scenario, state=None, probe_interval_s=1.0, slot_s=0, algorithm="icluspr", has_monitors=True, **setup
+    ):
         self.scenario, self.now, self.mail, self.changes = scenario, 1000.0, [], 0
         self.wiring = Wiring(scenario.nodes, scenario.links)
         self.plane = DataPlane(self.wiring)
         self.link_delays_ms = {frozenset((link.a, link.b)): link.delay_ms for link in scenario.links}  # the real ones
         self.dark, self.offline = set(), set()  # links without carrier, and switches without a connection
+        self.wiped = set()  # switches that have died since their tables were last read
         self.broken_nodes, self.broken_types = set(), set()  # no such NF starts
-        self.report_extras = {}
+        self.report_extras, self.has_monitors = {}, has_monitors
         self.probes_travel, self._probes = False, []  # whether answers take their time, and those on their way
         self.refuses = lambda node, rule: False
         self.state, self._probe_interval_s = state, probe_interval_s
@@ -78,6 +81,7 @@ class World:
     def kill_switch(self, node):
         self.disconnect(node)
         self.plane.dead.add(node)
+        self.wiped.add(node)
         self.plane.tables[node].clear()
         self._tell_ports()
 
@@ -94,6 +98,16 @@ class World:
             self.plane.dead.discard(node)
             self.logic.switch_connected(self.wiring.dpid[node], self._ports_up(node), self.now)
             self._tell_ports()
+
+    def tamper(self, node, remove=(), add=()):
+        """Someone else changes a switch's rules."""
+        table = self.plane.tables[node]
+        for place in list(remove):
+            del table[place]
+        table.update({rule.key: rule for rule in add})
+        if self.has_monitors and node not in self.offline:
+            self.logic.table_touched(self.wiring.dpid[node])
+        self.step()
 
     def kill_instance(self, instance_id):
         record = self.coordinator.processes.by_id[instance_id]
@@ -226,7 +240,8 @@ class World:
             self.disconnect(node)
             self.reconnect(node)
         elif isinstance(message, ReadTable):
-            self.logic.table_read(message.dpid, list(table.values()))
+            self.wiped.discard(node)
+            self.logic.table_read(message.dpid, list(table.values()), self.has_monitors, self.now)
         elif isinstance(message, SendProbes):
             for port in dict.fromkeys(message.ports):
                 probe = Packet(node, {"eth_dst": PROBE_OUT, "in_port": CONTROLLER}, [node])

@@ -123,6 +123,9 @@ def test_failures_show_as_they_happen(page, rig):
     expect(page.locator("#events .good", has_text="switch side")).to_have_count(1)
     rig.kill_instance(victim := rig.client.flow("f2")["instances"][0])
     expect(page.locator("#events .bad", has_text=victim).first).to_be_visible()
+    rig.switches["east"].tamper({(9, 7, bytes.fromhex("0001000400000000")): b""})
+    expect(page.locator("#events .bad", has_text="table=9,priority=7 actions=drop")).to_have_count(1)
+    expect(page.locator("#events .good", has_text="switch east has")).to_have_count(1)
 
 
 @pytest.mark.browser
