@@ -191,7 +191,8 @@ def running_emulator(
             namespace.configure(WITHOUT_IPV6)
             namespace.run(["ip", "link", "set", "lo", "up"])
             ovs, address = OpenVSwitch(directory, namespace), (str(urlsplit(client.url).hostname), openflow_port)
-            relay = stack.enter_context(closing(OpenFlowRelay(namespace, address, len(scenario.nodes), ovs.wake)))
+            relay = OpenFlowRelay(namespace, address, len(scenario.nodes), ovs.wake, ovs.await_cache)
+            stack.callback(relay.close)
             datapath = kind(scenario, settings.clock, ovs, namespace)
             relay.interrupt(silent=True)  # or the controller would probe links that carry nothing yet
             stack.enter_context(datapath.running(relay.port))

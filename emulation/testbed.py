@@ -244,7 +244,6 @@ class Testbed:
         if (match := {key: value for key, value in given.items() if value is not None}) or traffic is None:
             request["match"] = match
         view = emulator.submit([request])[flow.id]
-        emulator.datapath.await_cache()
         if view["state"] != "active":
             emulator.client.remove_flows([flow.id])
             failure = CapacityError if view["state"] == "rejected" else ClusprError

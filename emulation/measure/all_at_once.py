@@ -26,7 +26,6 @@ def deploy(emulator: Emulator, flows: Sequence[Flow], plan: Plan | None = None, 
     for decision in emulator.add_flows(flows, plan and Plan(plan.algorithm, plan.instances, plan.flows)).values():
         if decision["state"] != "active" and (plan is not None or decision["state"] != "rejected"):
             raise ClusprError(f"the controller could not set up flow {decision['id']}: {decision['reason']}")
-    emulator.datapath.await_cache()
     return plan or emulator.plan()
 
 

@@ -31,7 +31,7 @@ class OpenFlowRelay:
         controller: tuple[str, int],
         switches: int,
         nudge: Callable[[], None],
-        await_cache: Callable[[], None] = lambda: None,
+        await_cache: Callable[[], None],
     ) -> None:
         self._controller, self._switches, self._nudge, self._await_cache = controller, switches, nudge, await_cache
         with namespace.entered():

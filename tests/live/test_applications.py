@@ -86,7 +86,6 @@ def add_flow(testbed, chain, **match):
     flow = {"id": "app", "src": "west", "dst": "east", "chain": chain, "rate_mbps": 5, "match": match}
     (added,) = testbed.client.add_flows([flow], wait_s=60)["flows"]
     assert added["state"] == "active"
-    testbed.datapath.await_cache()
     return added
 
 

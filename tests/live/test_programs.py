@@ -68,7 +68,6 @@ def add_flows(testbed, **routes):
     ]
     added = testbed.client.add_flows(flows, plan=to_json(hand_plan(routes)), wait_s=60)["flows"]
     assert [flow["state"] for flow in added] == ["active"] * len(added), added
-    testbed.datapath.await_cache()
     return [flow["number"] for flow in added]
 
 

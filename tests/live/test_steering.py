@@ -151,7 +151,6 @@ def add(testbed, name, chain=(), src="west", dst="east", **match):
     request = {"id": name, "src": src, "dst": dst, "chain": chain, "rate_mbps": 1, "match": match}
     (flow,) = testbed.client.add_flows([request], wait_s=60)["flows"]
     assert flow["state"] == "active", flow["reason"]
-    testbed.datapath.await_cache()
     return flow
 
 

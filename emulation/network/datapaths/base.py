@@ -261,10 +261,6 @@ class Datapath(ABC):
             for job in [pool.submit(host.bring_up, mac, ip, self.clock) for host, mac, ip in (*hosts, *nf_hosts)]:
                 job.result()
 
-    def await_cache(self) -> None:
-        """Wait until no packet can follow a cached decision that is older than the rules which the switches hold."""
-        self.ovs.await_cache()
-
     def _start_switches(self) -> None:
         switches = list(self.switches.values())
         for switch in switches:
