@@ -16,6 +16,7 @@ from cluspr.errors import ClusprError
 from controller.steering.rules import Table
 
 _GATHER_S = 0.005  # a flow's switches answer one after another. The cache is catching up meanwhile.
+_CALLS_AT_ONCE = 4  # so that a flow need not first sit out the wait of the one before it
 _HEADER_BYTES, _TYPE, _LENGTH, _XID = 8, 1, slice(2, 4), slice(4, 8)
 _FLOW_MOD, _BARRIER_REQUEST, _BARRIER_REPLY = 14, 20, 21
 _TABLE_AND_COMMAND, _ADD = slice(24, 26), 0
@@ -59,12 +60,14 @@ def _whole_messages(buffer: bytearray, data: bytes) -> Iterator[bytes]:
 
 
 class CacheWaiter:
-    """Calls the blocking `await_cache` in a thread. All switches share one cache, so one call serves all who wait."""
+    """Calls the blocking `await_cache` in threads. All switches share one cache, so one call serves all who wait."""
 
     def __init__(self, await_cache: Callable[[], None]) -> None:
         self._await_cache, self._loop = await_cache, asyncio.get_running_loop()
         self._waiting: SimpleQueue[asyncio.Event | None] = SimpleQueue()
-        threading.Thread(target=self._run, name="cache waiter", daemon=True).start()
+        self._gathering = threading.Lock()
+        for _ in range(_CALLS_AT_ONCE):
+            threading.Thread(target=self._run, name="cache waiter", daemon=True).start()
 
     async def caught_up(self) -> None:
         """Returns after a call that began after this one."""
@@ -76,10 +79,12 @@ class CacheWaiter:
 
     def _run(self) -> None:
         while True:
-            batch = [self._waiting.get()]
-            time.sleep(_GATHER_S)
-            batch += [self._waiting.get() for _ in range(self._waiting.qsize())]
+            with self._gathering:
+                batch = [self._waiting.get()]
+                time.sleep(_GATHER_S)
+                batch += [self._waiting.get() for _ in range(self._waiting.qsize())]
             if None in batch:
+                self.close()  # for the next thread
                 return
             with suppress(ClusprError):  # as when Open vSwitch has ended, which the testbed reports
                 self._await_cache()

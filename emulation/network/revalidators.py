@@ -9,8 +9,8 @@ import select
 import socket
 import threading
 import time
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from emulation.system.scheduling import favour
@@ -23,14 +23,13 @@ class Revalidators:
     def __init__(self, control_socket: Path) -> None:
         self._control_socket = control_socket
         self._lock = threading.Lock()
+        self._callers = 0
+        self._usual_niceness: dict[int, int] = {}
         self._unanswered: list[socket.socket] = []
 
     def catch_up(self, threads: Sequence[int]) -> None:
         """Wait for a whole round that knows of every rule confirmed so far. Raises OSError if the daemon fails."""
-        with self._lock, ExitStack() as stack:
-            for thread in threads:  # they give way to all else, unless someone waits for them
-                stack.callback(favour, thread, os.getpriority(os.PRIO_PROCESS, thread))
-                favour(thread)
+        with self._favoured(threads):
             # They hear of a change in the main loop's next turn, before it serves any command that is sent after this.
             self._await_turn()
             if _are_asleep(threads):
@@ -43,6 +42,23 @@ class Revalidators:
     def close(self) -> None:
         for connection in self._unanswered:
             connection.close()
+
+    @contextmanager
+    def _favoured(self, threads: Sequence[int]) -> Iterator[None]:
+        """They give way to all else, unless someone waits for them."""
+        with self._lock:
+            self._callers += 1
+        try:
+            with self._lock:
+                for thread in set(threads) - self._usual_niceness.keys():
+                    self._usual_niceness[thread] = os.getpriority(os.PRIO_PROCESS, thread)
+                    favour(thread)
+            yield
+        finally:
+            with self._lock:
+                self._callers -= 1
+                while self._usual_niceness and not self._callers:
+                    favour(*self._usual_niceness.popitem())
 
     def _await_turn(self) -> None:
         """The main loop accepts connections once a turn."""
@@ -72,7 +88,8 @@ class Revalidators:
         self._unanswered.append(connection := self._connect())
         _send(connection, *commands)
         errors = _read_replies(connection, len(commands))
-        self._unanswered.pop().close()
+        self._unanswered.remove(connection)
+        connection.close()
         if errors:
             raise OSError(errors[0])
 

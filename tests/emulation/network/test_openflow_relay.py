@@ -2,6 +2,7 @@
 
 import gc
 import itertools
+import select
 import socket
 import struct
 import sys
@@ -9,7 +10,7 @@ import threading
 import time
 import warnings
 from contextlib import ExitStack, closing, nullcontext, suppress
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
 from types import SimpleNamespace
 
 import pytest
@@ -39,12 +40,15 @@ class Cache:
     """Each wait for it lasts until the test ends that."""
 
     def __init__(self):
-        self.began, self.outcomes = SimpleQueue(), SimpleQueue()
+        self.waits = SimpleQueue()
 
     def wait(self):
-        self.began.put(None)
-        if error := self.outcomes.get(timeout=60):
+        self.waits.put(outcome := SimpleQueue())
+        if error := outcome.get(timeout=60):
             raise error
+
+    def end_a_wait(self, error=None):
+        self.waits.get(timeout=60).put(error)
 
 
 class Rig(ExitStack):
@@ -166,7 +170,7 @@ def test_a_flows_rule_is_confirmed_only_after_the_wait_for_the_cache(rig, rule, 
     switch, controller = rig.connect()
     assert update(switch, controller, flow_mod(rule, 1)) == []
     assert update(switch, controller, b"", xid=8) == [message(BARRIER_REPLY, 8)]  # as follows probes
-    rig.cache.outcomes.put(outcome)
+    rig.cache.end_a_wait(outcome)
     assert receive(controller, 8) == message(BARRIER_REPLY, 7)
 
 
@@ -175,18 +179,31 @@ def test_other_changes_do_not_wait(rig, change):
     assert update(*rig.connect(), change) == [message(BARRIER_REPLY, 7)]
 
 
-def test_switches_share_a_wait_but_not_one_that_began_before_their_change(rig):
-    first, *later = (rig.connect() for _ in range(4))
-    update(*first, flow_mod(GATE, 1))
-    rig.cache.began.get(timeout=60)
-    for ends in later:
-        assert update(*ends, flow_mod(GATE, 1)) == heard_before_an_echo(*ends) == []
-    rig.cache.outcomes.put(None)
-    assert receive(first[1], 8) == message(BARRIER_REPLY, 7)
-    rig.cache.began.get(timeout=60)
-    assert all(heard_before_an_echo(*ends) == [] for ends in later)
-    rig.cache.outcomes.put(None)
-    assert all(receive(controller, 8) == message(BARRIER_REPLY, 7) for _, controller in later)
+def test_a_wait_that_began_before_a_change_neither_confirms_it_nor_holds_it_up(rig):
+    first, second, third = (rig.connect() for _ in range(3))
+    waits = []
+    for ends in first, second, third:
+        update(*ends, flow_mod(GATE, 1))
+        waits.append(rig.cache.waits.get(timeout=60))
+    waits[1].put(None)
+    assert receive(second[1], 8) == message(BARRIER_REPLY, 7)
+    assert heard_before_an_echo(*first) == heard_before_an_echo(*third) == []
+    for wait, (_, controller) in (waits[0], first), (waits[2], third):
+        wait.put(None)
+        assert receive(controller, 8) == message(BARRIER_REPLY, 7)
+
+
+def test_switches_share_their_waits(rig):
+    connections = [rig.connect() for _ in range(20)]
+    for ends in connections:
+        assert update(*ends, flow_mod(GATE, 1)) == []
+    unconfirmed, waits = {controller for _, controller in connections}, 0
+    while unconfirmed:
+        with suppress(Empty):
+            rig.cache.waits.get(timeout=0.01).put(None)
+            waits += 1
+        unconfirmed -= set(select.select(list(unconfirmed), [], [], 0)[0])
+    assert 0 < waits < 10
 
 
 def test_messages_may_come_in_pieces(rig):
@@ -198,7 +215,7 @@ def test_messages_may_come_in_pieces(rig):
     assert receive(controller, 8) == message(ECHO, 1)
     switch.sendall(message(BARRIER_REPLY, 7)[3:])
     assert heard_before_an_echo(switch, controller) == []
-    rig.cache.outcomes.put(None)
+    rig.cache.end_a_wait()
     assert receive(controller, 8) == message(BARRIER_REPLY, 7)
 
 
@@ -206,7 +223,7 @@ def test_a_silent_channel_keeps_a_held_confirmation_too(rig):
     switch, controller = rig.connect()
     update(switch, controller, flow_mod(GATE, 1))
     rig.relay.interrupt(silent=True)
-    rig.cache.outcomes.put(None)
+    rig.cache.end_a_wait()
     controller.settimeout(0.2)
     with pytest.raises(TimeoutError):
         controller.recv(1)
