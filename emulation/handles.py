@@ -224,7 +224,7 @@ class LiveInstance(_Handle):
         return self._capture(file, duration_s, count, self.id)
 
     def counters(self) -> dict[str, Any]:
-        """What the NF has counted, as `cluspr-testbed counters` prints it."""
+        """What the NF has counted, as `cluspr-testbed counters` prints it. One that has stopped keeps its last."""
         return counters(self._running(), self.id)
 
     def kill(self) -> None:

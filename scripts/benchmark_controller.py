@@ -10,11 +10,13 @@ import sys
 import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from unittest.mock import patch
 
 import cluspr
 from cluspr.errors import ClusprError
 from cluspr.model import Scenario
-from emulation.emulator import Settings, running_emulator
+from emulation import Testbed
+from emulation.controller_process import ControllerProcess
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 from scripts.controller_parts import changes, failures, moves
@@ -50,14 +52,17 @@ def main() -> None:
 
 def _run(network: Scenario, parts: Sequence[str], arguments: argparse.Namespace) -> bool:
     """Returns whether a target was missed."""
-    # As a controller that is started by hand: its state is on the disk before a request is answered.
+    os.environ["CLUSPR_PROBE_S"] = arguments.probe_s
     with tempfile.TemporaryDirectory(dir="/var/tmp") as on_disk:
-        environment = {
-            "CLUSPR_STATE": f"{on_disk}/state.db",
-            "CLUSPR_STATE_SYNC": "1",
-            "CLUSPR_PROBE_S": arguments.probe_s,
-        }
-        with running_emulator(network, Settings(controller_environment=environment)) as testbed:
+
+        class Durable(ControllerProcess):
+            """As a controller that is started by hand: its state is on the disk before a request is answered."""
+
+            def start(self) -> None:
+                self._environment |= {"CLUSPR_STATE": f"{on_disk}/state.db", "CLUSPR_STATE_SYNC": "1"}
+                super().start()
+
+        with patch("emulation.emulator.ControllerProcess", Durable), Testbed(network) as testbed:
             benchmark = Benchmark(testbed, arguments.seed, arguments.trials, arguments.quiet_s)
             for name in parts:
                 print(f"{name}: {PARTS[name].__doc__}", flush=True)

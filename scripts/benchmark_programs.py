@@ -37,7 +37,7 @@ def default_run(seed: int, out: Path, *arguments: str) -> bool:
     """Whether it met the targets."""
     command = [sys.executable, "-m", "emulation.cli.main", "--api-port=0", "--openflow-port=0", *arguments]
     began_s = time.monotonic()
-    subprocess.run([*command, f"--seed={seed}", f"--out={out}"], stdout=subprocess.DEVNULL, check=True)
+    subprocess.run([*command, "--dilation=1", f"--seed={seed}", f"--out={out}"], stdout=subprocess.DEVNULL, check=True)
     elapsed_s = time.monotonic() - began_s
     measurements, plan = load_measurements(out / "measurements.json"), load_plan(out / "plan.json")
     summary, routes = summarise(measurements.flows), {route.id: route.instances for route in plan.flows}

@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
 from typing import Any
 
-from cluspr.errors import InputError
+from cluspr.errors import InputError, unknown
 from cluspr.traffic import Event
 from cluspr.wiring import NF_PORT
 from emulation.debug.control_socket import Answer
@@ -15,9 +15,11 @@ from emulation.emulator import Emulator
 
 
 def counters(emulator: Emulator, instance_id: str) -> dict[str, Any]:
-    running = emulator.instances.find(instance_id)
-    emulator.instances.with_stats()
-    return {name: value for name, value in running.nf.stats.items() if name != "event"}
+    """Those of its latest process, also when that has ended."""
+    latest = {each.instance.id: each.nf for each in emulator.instances.with_stats()}
+    if instance_id not in latest:
+        raise InputError(unknown("instance", instance_id, latest))
+    return {name: value for name, value in latest[instance_id].stats.items() if name != "event"}
 
 
 @contextmanager

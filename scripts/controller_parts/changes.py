@@ -5,13 +5,12 @@ import time
 from dataclasses import replace
 
 from scripts.controller_parts.harness import Benchmark
-from tests.live.observing import flows_by_id, process_ids, rule_ages_s, until
+from scripts.rigs.observing import flows_by_id, process_ids, rule_ages_s, until
 
 
 def restart(bench: Benchmark) -> None:
     """SIGKILL the controller, and start it again."""
     controller = bench.testbed.controller
-    assert controller is not None
     bench.start_afresh(bench.watched)
     flows, rules, processes = flows_by_id(bench.testbed), rule_ages_s(bench.testbed), process_ids(bench.testbed)
     began, ready_s, lost, sent = time.monotonic(), [], 0, 0
@@ -19,8 +18,7 @@ def restart(bench: Benchmark) -> None:
         with bench.traffic(15) as losses:
             killed = time.monotonic()
             controller.kill()
-            controller.start()
-            bench.testbed.wait_until_ready()
+            controller.restore()
             ready_s.append(time.monotonic() - killed)
         lost, sent = lost + losses.outside(), sent + losses.sent
     elapsed_s, after = time.monotonic() - began, rule_ages_s(bench.testbed)
@@ -37,16 +35,16 @@ def churn(bench: Benchmark) -> None:
     bench.start_afresh(bench.watched)
     rules, processes, lost, sent, most = rule_ages_s(bench.testbed), process_ids(bench.testbed), 0, 0, []
     for trial in range(bench.trials):
-        others = bench.generate(f"other{trial}", 200)
+        others = bench.requests(bench.generate(f"other{trial}", 200))
         with bench.traffic(25) as losses:
             bench.require_active(others[:150])
             for flow in others[150:]:
-                bench.client.add_flows([bench.testbed.request(flow)])
+                bench.client.add_flows([flow])
             bench.require_active(others[150:])
-            most.append(len(bench.testbed.instances.running()) - len(processes))
+            most.append(len(process_ids(bench.testbed)) - len(processes))
             for flow in others[:50]:
-                bench.client.remove_flows([flow.id])
-            bench.client.remove_flows([flow.id for flow in others], wait_s=60)
+                bench.client.remove_flows([flow["id"]])
+            bench.client.remove_flows([flow["id"] for flow in others], wait_s=60)
             until(lambda: len(process_ids(bench.testbed)) <= len(processes))
         lost, sent = lost + losses.outside(), sent + losses.sent
     bench.report(f"packets lost on the running flows, of {sent}", lost, 0)
@@ -65,8 +63,9 @@ def single(bench: Benchmark) -> None:
         with bench.traffic(15):
             for number, like in enumerate(bench.watched * 2):
                 time.sleep(pause_s)
+                requests = bench.requests([replace(like, id=f"{manner} {number}", rate_mbps=0.01)])
                 began = time.perf_counter()
-                (answer,) = bench.require_active([replace(like, id=f"{manner} {number}", rate_mbps=0.01)])
+                (answer,) = bench.require_active(requests)
                 if running.issuperset(answer["instances"]):
                     waits_ms.append((time.perf_counter() - began) * 1000)
                 running.update(answer["instances"])
@@ -79,7 +78,7 @@ def batch(bench: Benchmark) -> None:
     waits_s, instances, disconnections = [], [], bench.client.health()["switches"]["disconnections"]
     for trial in range(bench.trials):
         bench.start_afresh([])
-        flows = bench.generate(f"batch{trial}", 720, chain_length=(2, 2))
+        flows = bench.requests(bench.generate(f"batch{trial}", 720, chain_length=(2, 2)))
         began = time.perf_counter()
         bench.require_active(flows)
         waits_s.append(time.perf_counter() - began)
@@ -94,7 +93,8 @@ def rules(bench: Benchmark) -> None:
     bench.start_afresh([])
     bench.report("with no flows, in all switches", before := len(rule_ages_s(bench.testbed)))
     for length in 1, 2, 4:
-        answers = bench.require_active(bench.generate(f"rules{length}", 30, chain_length=(length, length)))
+        flows = bench.generate(f"rules{length}", 30, chain_length=(length, length))
+        answers = bench.require_active(bench.requests(flows))
         hops = [len(answer["path"]) - 1 for answer in answers]
         total = len(rule_ages_s(bench.testbed))
         bench.report(f"a flow, chain of {length}, {min(hops)} to {max(hops)} hops", (total - before) / len(answers))

@@ -8,25 +8,25 @@ from itertools import pairwise
 import networkx as nx
 
 from scripts.controller_parts.harness import Benchmark
-from tests.live.observing import flows_by_id, until
+from scripts.rigs.observing import flows_by_id, until
 
 
 def link(bench: Benchmark, silent: bool = False) -> None:
     """Cut each of the busiest links that have a way round, then restore it."""
     bench.start_afresh(bench.watched)
-    flows, datapath = flows_by_id(bench.testbed), bench.testbed.datapath
+    flows = flows_by_id(bench.testbed)
     bridges = {frozenset(ends) for ends in nx.bridges(_graph(bench))}
     links = {name: {frozenset(hop) for hop in pairwise(flow["path"])} - bridges for name, flow in flows.items()}
     outages_ms, bystanders, on_return = [], 0, 0
     for a, b in _busiest([sorted(tuple(sorted(ends)) for ends in each) for each in links.values()], bench.trials):
         flows = flows_by_id(bench.testbed)  # an earlier cut has moved those that it made late
         with bench.traffic(4) as losses:
-            datapath.cut_link(a, b, silent=silent)
+            bench.testbed.link(a, b).cut(silent=silent)
         victims = [name for name, flow in flows.items() if {a, b} in map(set, pairwise(flow["path"]))]
         outages_ms += [losses.longest_outage_ms(victims)] if victims else []
         bystanders += losses.outside(victims)
         with bench.traffic(3) as losses:
-            datapath.restore_link(a, b)
+            bench.testbed.link(a, b).restore()
         on_return += losses.outside()
         until(partial(_are_back, bench, flows))
     bench.report("longest outage, ms", outages_ms, None if silent else 500)
@@ -45,7 +45,7 @@ def nf(bench: Benchmark) -> None:
     flows, outages_ms, bystanders = flows_by_id(bench.testbed), [], 0
     for instance in _busiest([flow["instances"] for flow in flows.values()], bench.trials):
         with bench.traffic(4) as losses:
-            bench.testbed.instances.kill(instance)
+            bench.testbed.instance(instance).kill()
         victims = [name for name, flow in flows.items() if instance in flow["instances"]]
         outages_ms.append(losses.longest_outage_ms(victims))
         bystanders += losses.outside(victims)
@@ -62,11 +62,11 @@ def switch(bench: Benchmark) -> None:
     for node in _busiest(crossed, bench.trials):
         victims = [name for name, flow in flows_by_id(bench.testbed).items() if node in flow["path"]]
         with bench.traffic(4) as losses:
-            bench.testbed.datapath.kill_switch(node)
+            bench.testbed.switch(node).kill()
         outages_ms += [losses.longest_outage_ms(victims)] if victims else []
         bystanders += losses.outside(victims)
-        bench.testbed.datapath.restore_switch(node)
-        bench.testbed.wait_until_ready()
+        bench.testbed.switch(node).restore()
+        until(lambda: bench.client.health()["ready"])
     bench.report("longest outage, ms", outages_ms)
     bench.report("packets lost by other flows", bystanders, 0)
 

@@ -12,9 +12,8 @@ from itertools import pairwise
 from cluspr.model import Flow, Link
 from cluspr.network import Network
 from scripts.controller_parts.harness import Benchmark
-from tests.live import moving
-from tests.live.background import sending, stream_of
-from tests.live.observing import flows_by_id, until
+from scripts.rigs.moving import Mover
+from scripts.rigs.observing import flows_by_id, until
 
 MOVES = 100
 _ERROR_MS = 2  # what the testbed may add to a planned delay
@@ -23,11 +22,11 @@ _ERROR_MS = 2  # what the testbed may add to a planned delay
 def moves(bench: Benchmark) -> None:
     """Move five flows through firewall > nat > ids > proxy between two hosts, by draining each in turn."""
     bench.start_afresh([])
-    udp, moved, drains_s = moving.add_flows(bench.testbed, 3), 0, []
-    with _moving_traffic(bench, udp, 2.2 * MOVES / 5):
+    mover, moved, drains_s = Mover(bench.testbed, udp_count=3), 0, []
+    with _moving_traffic(bench, mover):
         while moved < MOVES:
             began = time.monotonic()
-            moved += moving.move_all(bench.testbed)
+            moved += mover.move_all()
             drains_s.append(time.monotonic() - began)
     bench.report("moves", moved)
     bench.report("a drain until its node is empty, median, s", statistics.median(drains_s))
@@ -36,18 +35,17 @@ def moves(bench: Benchmark) -> None:
 def killed(bench: Benchmark) -> None:
     """The same flows, but the controller gets SIGKILL at another moment of each drain, and starts again."""
     bench.start_afresh([])
-    udp, controller, unfinished = moving.add_flows(bench.testbed, 3), bench.testbed.controller, 0
-    assert controller is not None
-    with _moving_traffic(bench, udp, 12 * bench.trials):
+    mover, controller, unfinished = Mover(bench.testbed, udp_count=3), bench.testbed.controller, 0
+    with _moving_traffic(bench, mover):
         for trial in range(bench.trials):
-            node = bench.testbed.instances.find(bench.client.flow("web")["instances"][0]).instance.node
+            node = mover.host()
             bench.client.drain(node)
             if trial % 3 == 1:  # as the new instances report
                 until(lambda: all(each["state"] == "ready" for each in bench.client.instances()["instances"]), 0.002)
             elif trial % 3 == 2:  # while the old ones linger
                 until(lambda: not bench.client.flow("web")["moving"])
             controller.kill()
-            controller.start()
+            controller.restore()
             unfinished += bool(bench.client.drain(node, wait_s=60)["instances"])
             bench.client.undrain(node)
     bench.report("drains that did not finish", unfinished, 0)
@@ -61,15 +59,15 @@ def slower(bench: Benchmark) -> None:
         link, victims = max(_curable_by_link(bench).items(), key=lambda each: len(each[1]))
         with bench.traffic(12) as losses:
             began = time.monotonic()
-            bench.testbed.datapath.set_link(link.a, link.b, delay_ms=3 * link.delay_ms)
+            bench.testbed.link(link.a, link.b).set(delay_ms=3 * link.delay_ms)
             until(lambda: _events(bench, "link_delay_changed"))
             until(partial(_are_met, bench, victims))
             waits_s.append(time.monotonic() - began)
         lost += losses.outside()
-        with sending([stream_of(bench.testbed, flow) for flow in victims], 1) as results:
-            pass
-        over_ms.append(max((r.delay_ms or math.inf) - f.max_delay_ms for f, r in zip(victims, results, strict=True)))
-        bench.testbed.datapath.set_link(link.a, link.b, delay_ms=link.delay_ms)
+        afterwards = bench.testbed.send([flow.id for flow in victims], 1).wait()
+        measured = {flow.id: flow.measured_delay_ms for flow in afterwards.flows}
+        over_ms.append(max((measured[flow.id] or math.inf) - flow.max_delay_ms for flow in victims))
+        bench.testbed.link(link.a, link.b).set(delay_ms=link.delay_ms)
         print(f"  {link.a} - {link.b}: {len(victims)} made late, {len(_events(bench, 'flows_moved'))} rounds of moves")
     bench.report("until they are within their bounds, s", waits_s, 10)
     bench.report("the most that iperf then measures over a bound, ms", over_ms, _ERROR_MS)
@@ -119,11 +117,9 @@ def _events(bench: Benchmark, kind: str) -> list[dict]:
 
 
 @contextmanager
-def _moving_traffic(bench: Benchmark, udp: Sequence[Flow], duration_s: float) -> Iterator[None]:
-    with moving.watched_traffic(bench.testbed, udp, duration_s) as found:
-        ends = time.monotonic() + duration_s
+def _moving_traffic(bench: Benchmark, mover: Mover) -> Iterator[None]:
+    with mover.watched_traffic() as found:
         yield
-        bench.report("seconds by which the moves outlasted iperf", max(0, time.monotonic() - ends), 0)
     bench.report(f"datagrams lost, of {found.datagrams}", found.lost, 0)
     bench.report("datagrams that an NF did not see", found.unseen, 0)
     bench.report("datagrams out of order", found.reordered)

@@ -1,6 +1,6 @@
 import pytest
 
-from emulation.emulator import Settings, running_emulator
+from emulation import Testbed
 from tests.live.support import NETWORK
 
 NF_SETTINGS = {
@@ -15,16 +15,15 @@ def running(tmp_path_factory):
     folder = tmp_path_factory.mktemp("nf-settings")
     for name, text in NF_SETTINGS.items():
         (folder / f"{name}.toml").write_text(text)
-    settings = Settings(nf_configs={name: folder / f"{name}.toml" for name in NF_SETTINGS})
-    with running_emulator(NETWORK, settings) as testbed:
+    with Testbed(NETWORK, nf_config=folder) as testbed:
         yield testbed
 
 
 @pytest.fixture
 def testbed(running):
     """The small network with no flows. A logged exception, an OpenFlow error or an NF's own error fails the test."""
-    running.use_algorithm("icluspr", {})
+    running.use_algorithm("icluspr")
     yield running
-    log = running.controller.log.read_text()
+    log = running.controller.log()
     assert "Traceback" not in log and "ERROR" not in log, log
-    assert not any(each.nf.stats["counters"].get("errors") for each in running.instances.with_stats())
+    assert not any(each.counters()["counters"].get("errors") for each in running.instances if each.pid)

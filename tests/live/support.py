@@ -1,13 +1,16 @@
 """A small network for live tests, and ways to use it."""
 
-import json
 import sys
-import time
 from contextlib import contextmanager
 from itertools import pairwise
 from subprocess import PIPE
 
 from cluspr.model import Instance, Link, Node, Plan, Route, Scenario
+from scripts.rigs.observing import api
+
+# A busy machine may add 25 ms even to the least of many delays. Every upper bound on a delay leaves this much room on
+# the wall clock, and so needs a longer path than this, or a dilation, if it is to catch a doubled delay.
+BUSY_MS = 28
 
 #           spur
 #            |
@@ -33,9 +36,9 @@ NETWORK = Scenario(
 )
 
 
-def hand_plan(routes):
+def hand_plan(routes, network=NETWORK):
     """`routes` maps a flow's id to its instances, each named TYPE@NODE, and its path."""
-    delay_ms = {frozenset((link.a, link.b)): link.delay_ms for link in NETWORK.links}
+    delay_ms = {frozenset((link.a, link.b)): link.delay_ms for link in network.links}
     names = dict.fromkeys(name for instances, _ in routes.values() for name in instances.split())
     flows = []
     for flow_id, (instances, path) in routes.items():
@@ -45,43 +48,50 @@ def hand_plan(routes):
     return Plan("by hand", tuple(Instance(name, *name.split("@")) for name in names), tuple(flows))
 
 
-def eventually(condition, timeout_s=60):
-    deadline = time.monotonic() + timeout_s
-    while not (value := condition()):
-        assert time.monotonic() < deadline, "it did not happen in time"
-        time.sleep(0.05)
-    return value
+def output(host, command, input=""):
+    """What a command prints. It must succeed."""
+    done = host.run(command, input=input, timeout_s=120)
+    assert done.returncode == 0, done
+    return done.stdout
 
 
 def python_on(testbed, node, code):
-    return testbed.datapath.hosts[node].namespace.run(["timeout", "120", sys.executable, "-c", code])
+    return output(testbed[node], [sys.executable, "-c", code])
 
 
 @contextmanager
 def serving(testbed, node, code):
     """Run a Python server on a host. It prints a line once it listens."""
     command = ["timeout", "--foreground", "300", sys.executable, "-uc", code]
-    server = testbed.datapath.hosts[node].namespace.spawn(command, stdout=PIPE, text=True)
+    with testbed[node].popen(command, stdout=PIPE, text=True) as server:
+        try:
+            assert server.stdout.readline()
+            yield server
+        finally:
+            server.terminate()
+
+
+@contextmanager
+def forwarding(host):
+    """The host is a router meanwhile."""
+    output(host, "echo 1 > /proc/sys/net/ipv4/ip_forward")
     try:
-        assert server.stdout.readline()
-        yield server
+        yield
     finally:
-        server.terminate()
-        server.wait()
-        server.stdout.close()
+        output(host, "echo 0 > /proc/sys/net/ipv4/ip_forward")
 
 
 def events(testbed, kind):
-    logs = testbed.instances.log_directory.iterdir()
-    return [event for log in logs for event in map(json.loads, log.read_text().splitlines()) if event["event"] == kind]
+    """From the NFs' logs."""
+    return [event for instance in testbed.instances for event in instance.events() if event["event"] == kind]
 
 
 def records(testbed, flow_id):
     """What each instance counted of a flow, by its position in the chain."""
-    number = testbed.client.flow(flow_id)["number"]
+    number = api(testbed).flow(flow_id)["number"]
     return {
-        record["position"]: record | {"instance": running.instance.id}
-        for running in testbed.instances.with_stats()
-        for record in running.nf.stats["flows"]
+        record["position"]: record | {"instance": instance.id}
+        for instance in testbed.instances
+        for record in instance.counters()["flows"]
         if record["flow"] == number
     }

@@ -1,20 +1,15 @@
 """Real TCP and ICMP through chains of real NFs, and back."""
 
 import hashlib
-import os
 import re
 import shutil
-import threading
-from dataclasses import replace
-from pathlib import Path
 from subprocess import DEVNULL
 
 import pytest
 
-from cluspr.model import NFType
 from cluspr.wiring import Wiring
-from nf_containers.functions import nat
-from tests.live.support import NETWORK, events, eventually, python_on, records, serving
+from scripts.rigs.observing import api, process_ids, until
+from tests.live.support import BUSY_MS, NETWORK, events, forwarding, output, python_on, records, serving
 
 pytestmark = pytest.mark.live
 
@@ -83,10 +78,7 @@ rule add priority 1 to {beyond} lookup 77
 
 
 def add_flow(testbed, chain, **match):
-    flow = {"id": "app", "src": "west", "dst": "east", "chain": chain, "rate_mbps": 5, "match": match}
-    (added,) = testbed.client.add_flows([flow], wait_s=60)["flows"]
-    assert added["state"] == "active"
-    return added
+    return testbed.add_flow("west", "east", chain, rate_mbps=5, id="app", **match)
 
 
 def fetch(testbed, host):
@@ -123,8 +115,8 @@ def test_http_passes_a_nat_and_the_proxy_answers_for_a_denied_host(testbed):
         assert fetch(testbed, "denied.example").startswith("403")
         assert fetch(testbed, "fine.example").startswith("200 100.64.")
         assert server.stdout.readline() == "fine.example\n"
-    assert [event["host"] for event in eventually(lambda: events(testbed, "denied"))] == ["denied.example"]
-    assert {event["application"].lower() for event in eventually(lambda: events(testbed, "classified"))} == {"http"}
+    assert [event["host"] for event in until(lambda: events(testbed, "denied"))] == ["denied.example"]
+    assert {event["application"].lower() for event in until(lambda: events(testbed, "classified"))} == {"http"}
 
 
 def test_a_signature_split_across_segments_raises_an_alert(testbed):
@@ -141,25 +133,14 @@ connection.makefile().read()
 """
     with serving(testbed, "east", DIGEST_SERVER):
         python_on(testbed, "west", code)
-    assert [event["signature"] for event in eventually(lambda: events(testbed, "alert"))] == ["test-marker"]
+    assert [event["signature"] for event in until(lambda: events(testbed, "alert"))] == ["test-marker"]
 
 
 def test_replies_return_through_two_nats_and_a_firewall_in_reverse(testbed):
     # In any other order a reply would have an address that the next NF does not know.
     flow = add_flow(testbed, ["firewall", "nat", "nat"], protocol="icmp")
-    output = testbed.datapath.hosts["west"].namespace.run(["ping", "-n", "-c3", "-i0.2", "-W10", EAST])
-    assert float(re.search(r"= ([\d.]+)/", output)[1]) >= 2 * flow["delay_ms"]
+    assert min(testbed["west"].ping("east", 3)) >= 2 * flow.delay_ms
     assert [(record["forward"], record["reply"]) for record in records(testbed, "app").values()] == [(3, 3)] * 3
-
-
-def test_replies_return_through_a_nat_of_another_name(testbed, tmp_path, monkeypatch):
-    shutil.copy(nat.__file__, tmp_path / "mynat.py")
-    monkeypatch.setenv("CLUSPR_NF_PATH", str(tmp_path))
-    monkeypatch.setattr(testbed, "scenario", replace(NETWORK, nf_types=(NFType("mynat"),)))
-    testbed.use_algorithm("icluspr", {})
-    add_flow(testbed, ["mynat"], protocol="icmp")
-    testbed.datapath.hosts["west"].namespace.run(["ping", "-n", "-c1", "-W10", EAST])
-    assert records(testbed, "app")[0]["reply"] == len(events(testbed, "mapped")) == 1
 
 
 def test_a_download_finishes_whole_across_a_kill_of_each_type(testbed, tmp_path):
@@ -167,53 +148,52 @@ def test_a_download_finishes_whole_across_a_kill_of_each_type(testbed, tmp_path)
     add_flow(testbed, ["firewall", "nat", "dpi", "ids", "proxy"], protocol="tcp", dst_port=80)
     file, enough = tmp_path / "download", tmp_path / "enough"
     file.touch()
+    killed = process_ids(testbed)
 
     def await_more():
         size = file.stat().st_size
-        eventually(lambda: file.stat().st_size > size + 100_000)
+        until(lambda: file.stat().st_size > size + 100_000)
 
     with serving(testbed, "east", ENDLESS_SERVER.replace("ENOUGH", repr(str(enough)))) as server:
         command = ["curl", "--silent", "--noproxy", "*", "--max-time", "90", "--output", file, f"http://{EAST}/"]
-        with testbed.datapath.hosts["west"].namespace.spawn(command) as curl:
-            for victim in testbed.instances.running():
+        with testbed["west"].popen(command) as curl:
+            for victim in testbed.instances:
                 await_more()
-                victim.nf.close()
+                victim.kill()
+                until(lambda victim=victim: victim.pid not in (None, killed[victim.id]))
             await_more()
             enough.touch()
         assert curl.returncode == 0
         assert hashlib.sha256(file.read_bytes()).hexdigest() == server.stdout.readline().strip()
-    counters = {each.instance.type: each.nf.stats["counters"] for each in testbed.instances.with_stats()}
-    assert len(testbed.instances.with_stats()) == 10
+    counters = {each.type: each.counters()["counters"] for each in testbed.instances}
+    assert len(process_ids(testbed).items() ^ killed.items()) == 10
     assert counters["firewall"]["unsolicited"] == counters["nat"]["mappings"] == 0 < counters["dpi"]["packets.http"]
 
 
 def test_a_flood_spares_its_neighbour_and_is_reported(testbed):
-    flows = [
-        {"id": name, "src": "west", "dst": "east", "chain": ["dpi"], "rate_mbps": 1, "match": {"protocol": protocol}}
-        for name, protocol in (("modest", "icmp"), ("flood", "udp"))
-    ]
-    modest, _ = testbed.client.add_flows(flows, wait_s=60)["flows"]
-    (shared,) = testbed.instances.running()
-    west = testbed.datapath.hosts["west"].namespace
+    west = testbed["west"]
+    modest = testbed.add_flow(west, "east", ["dpi"], protocol="icmp", id="modest")
+    testbed.add_flow(west, "east", ["dpi"], protocol="udp", id="flood")
+    (shared,) = testbed.instances
     with (
         serving(testbed, "east", SINK),
-        west.spawn(["iperf", "-u", "-c", EAST, "-b20M", "-t60"], stdout=DEVNULL) as iperf,
+        west.popen(["iperf", "-u", "-c", EAST, "-b20M", "-t60"], stdout=DEVNULL) as iperf,
     ):
         try:
-            offered_mbps = eventually(lambda: testbed.client.flow("flood")["offered_mbps"])
-            views = [testbed.client.flow(name) for name in ("modest", "flood")]
-            output = west.run(["ping", "-nq", "-c50", "-i0.012", "-s1300", "-w30", EAST])
+            offered_mbps = until(lambda: api(testbed).flow("flood")["offered_mbps"])
+            views = [api(testbed).flow(name) for name in ("modest", "flood")]
+            report = output(west, ["ping", "-nq", "-c50", "-i0.012", "-s1300", "-w30", EAST])
         finally:
             iperf.kill()
     assert offered_mbps > 5
-    assert (views[0]["offered_mbps"], views[1]["overloaded"], views[1]["met"]) == (None, [shared.instance.id], False)
-    assert float(re.search(r"= ([\d.]+)/", output)[1]) < 2 * modest["delay_ms"] + 5
+    assert (views[0]["offered_mbps"], views[1]["overloaded"], views[1]["met"]) == (None, [shared.id], False)
+    assert float(re.search(r"= ([\d.]+)/", report)[1]) < 2 * modest.delay_ms + BUSY_MS  # the full queue takes 105 ms
     assert records(testbed, "flood")[0]["queue_drops"] > 0 == records(testbed, "modest")[0]["queue_drops"]
 
 
 @pytest.mark.skipif(not shutil.which("traceroute"), reason="needs traceroute: apt-get install traceroute")
 def test_fragments_and_icmp_errors_cross_a_firewall_and_a_nat(testbed):
-    west, east = (testbed.datapath.hosts[node].namespace for node in ("west", "east"))
+    west, east = testbed["west"], testbed["east"]
     add_flow(testbed, ["firewall", "nat"], protocol="udp", dst_port=7000)
     code = f"""
 import socket
@@ -224,35 +204,16 @@ print(len(end.recv(9000)))
 """
     with serving(testbed, "east", ECHO_SERVER):
         assert python_on(testbed, "west", code) == "5000\n"
-    assert f" 1  {EAST} " in west.run(["traceroute", "-n", "-U", "-p7000", "-q1", "-m1", "-w30", EAST])
+    assert f" 1  {EAST} " in output(west, ["traceroute", "-n", "-U", "-p7000", "-q1", "-m1", "-w30", EAST])
 
     # East becomes a router, with a narrow link to an address beyond it.
     beyond = EAST[:-1] + "77"
-    testbed.client.remove_flows(["app"], wait_s=60)
+    testbed.flow("app").remove()
     add_flow(testbed, ["firewall", "nat"], protocol="icmp", dst_ip=EAST[:-1] + "0/24")
-    east.configure({"ipv4/ip_forward": 1})
-    east.run(["ip", "-batch", "-"], stdin=NARROW_LINK.format(beyond=beyond))
+    output(east, "ip -batch -", NARROW_LINK.format(beyond=beyond))
     try:
-        assert f" 1  {EAST} " in west.run(["traceroute", "-n", "-I", "-q1", "-m1", "-w10", beyond])
-        output = west.run(["sh", "-c", f"ping -n -c1 -W10 -M do -s 1400 {beyond} || true"])
-        assert "Frag needed and DF set (mtu = 1280)" in output
+        with forwarding(east):
+            assert f" 1  {EAST} " in output(west, f"traceroute -n -I -q1 -m1 -w10 {beyond}")
+            assert "Frag needed and DF set (mtu = 1280)" in west.cmd(f"ping -n -c1 -W10 -M do -s 1400 {beyond}")
     finally:
-        east.configure({"ipv4/ip_forward": 0})
-        east.run(["ip", "-batch", "-"], stdin="rule delete priority 1\nlink delete narrow")
-
-
-def test_a_stopped_instance_leaves_nothing_behind(testbed):
-    def holdings():
-        threads = [thread for thread in threading.enumerate() if thread.name == "nf"]
-        handles = [path for path in Path("/proc/self/fd").iterdir() if "pidfd" in os.path.realpath(path)]
-        return len(threads), len(handles), list(testbed.directory.glob("nf-[0-9]*"))
-
-    before = holdings()
-    flow = add_flow(testbed, ["firewall", "nat"], protocol="icmp")
-    testbed.datapath.hosts["west"].namespace.run(["ping", "-n", "-c1", "-W10", EAST])
-    assert testbed.instances.forget_removed_flows() == set()
-    testbed.client.remove_flows(["app"])
-    eventually(lambda: holdings() == before)
-    assert testbed.instances.forget_removed_flows() == {flow["number"]}
-    assert testbed.instances.forget_removed_flows() == set()
-    assert [each.nf.stats["counters"]["packets"] for each in testbed.instances.with_stats()] == [2, 2]
+        output(east, "ip -batch -", "rule delete priority 1\nlink delete narrow")

@@ -15,8 +15,9 @@ from cluspr.model import Flow
 from emulation.network.openvswitch import OpenVSwitch
 from emulation.system.containment import run_directory
 from emulation.system.namespaces import NetworkNamespace
+from scripts.rigs.observing import until
 from tests.live.command import checked_results, finished, read_until, run_folders, started, still_running
-from tests.live.support import NETWORK, eventually
+from tests.live.support import NETWORK
 
 pytestmark = pytest.mark.live
 
@@ -89,7 +90,7 @@ def test_after_sigkill_the_next_run_works_and_a_bystander_is_untouched(arguments
                 assert {"ovs-vswitchd", "iperf"} <= {process.name() for process in processes}
                 (folder,) = run_folders(processes)
                 run.kill()
-            eventually(lambda: not still_running(processes))
+            until(lambda: not still_running(processes))
             finished(*arguments, "--duration=0.5", env=environment)
             checked_results(tmp_path / "out")
             assert not folder.exists()

@@ -13,10 +13,11 @@ from cluspr.judging.check import check
 from cluspr.model import Flow
 from cluspr.traffic import Event
 from tests.live.command import BIN, CHECKOUT, checked_results, finished, read_until, started
-from tests.live.support import NETWORK
+from tests.live.support import BUSY_MS, NETWORK
 
 pytestmark = pytest.mark.live
 
+ONCE = "--dilation=1"  # without one, a busy machine would have the run repeat itself in slow motion
 FLOWS = (
     Flow("[bold]one", "west", "east", ("firewall", "nat"), 0.5, 50),
     Flow("$(two); é", "east", "west", ("ids", "dpi", "proxy"), 0.5, 50),
@@ -36,7 +37,8 @@ def free_port():
 
 def test_the_main_job_runs_on_as1221_and_its_results_belong_to_the_caller(tmp_path):
     out = tmp_path / "new" / "results"
-    output = finished("--duration=2", "--out", out, env=os.environ | {"SUDO_UID": "65534", "SUDO_GID": "65534"})
+    caller = {"SUDO_UID": "65534", "SUDO_GID": "65534"}
+    output = finished("--duration=2", ONCE, "--out", out, env=os.environ | caller)
     scenario, plan, measurements = checked_results(out)
     assert (len(scenario.nodes), len(plan.flows), plan.algorithm) == (104, 30, "icluspr")
     assert measurements["version"] == 1 and "measured minus planned delay" in output
@@ -45,20 +47,20 @@ def test_the_main_job_runs_on_as1221_and_its_results_belong_to_the_caller(tmp_pa
 
 
 def test_geant_runs_with_every_node_both_sending_and_hosting(tmp_path):
-    finished("--scenario", CHECKOUT / "examples" / "geant.yaml", "--duration=1", "--out", tmp_path)
+    finished("--scenario", CHECKOUT / "examples" / "geant.yaml", "--duration=1", ONCE, "--out", tmp_path)
     checked_results(tmp_path)
 
 
 def test_two_algorithms_are_measured_on_one_workload(scenario_file, tmp_path):
-    arguments = "--algorithm=cluspr", "--algorithm=icluspr-plus", "--rate-scale=0.5", "--dilation=2", "--duration=1"
+    arguments = "--algorithm=cluspr", "--algorithm=icluspr-plus", "--rate-scale=0.5", "--dilation=4", "--duration=2"
     output = finished("--scenario", scenario_file, *arguments, "--out", tmp_path)
     assert all(flow.id in output for flow in FLOWS)
     for folder, algorithm in (".", "cluspr"), ("cluspr", "cluspr"), ("icluspr-plus", "icluspr-plus"):
         _, plan, measurements = checked_results(tmp_path / folder)
-        assert (plan.algorithm, measurements["rate_scale"], measurements["dilation"]) == (algorithm, 0.5, 2)
+        assert (plan.algorithm, measurements["rate_scale"], measurements["dilation"]) == (algorithm, 0.5, 4)
         for flow in measurements["flows"]:
-            assert 10 <= flow["sent"] <= 16  # 11 a second at a quarter of the rate
-            assert 0 <= flow["spread"]["least_ms"] - flow["planned_delay_ms"] < 3  # in the scenario's time
+            assert 10 <= flow["sent"] <= 16  # 5.6 a second at an eighth of the rate
+            assert 0 <= flow["spread"]["least_ms"] - flow["planned_delay_ms"] < BUSY_MS / 4  # in the scenario's time
     assert "icluspr-plus" in (tmp_path / "report.html").read_text()
 
 
@@ -70,7 +72,7 @@ def test_a_replay_starts_and_stops_instances_under_traffic_and_records_a_repair(
         Flow("too big", "east", "west", ("ids",), 50, arrival_s=26, duration_s=10),
     )
     save(replace(NETWORK, flows=flows, events=(Event(35, "cut-link", ("hub", "far")),)), tmp_path / "online.json")
-    finished("--scenario", tmp_path / "online.json", "--time-scale=0.1", "--rate-scale=1", "--out", tmp_path)
+    finished("--scenario", tmp_path / "online.json", "--time-scale=0.1", "--rate-scale=1", ONCE, "--out", tmp_path)
     plan, measurements = load_plan(tmp_path / "plan.json"), load_measurements(tmp_path / "measurements.json")
     assert check(load_scenario(tmp_path / "scenario.json"), plan) == []
     lived, routes = {instance.type: instance for instance in plan.instances}, {each.id: each for each in plan.flows}
@@ -99,7 +101,8 @@ def test_two_terminals_in_either_order_on_either_framework(scenario_file, tmp_pa
     try:
         if controller_first:
             start_controller()
-        with started("--scenario", scenario_file, "--controller", address, "--duration=0.5", "--out", tmp_path) as run:
+        arguments = "--scenario", scenario_file, "--controller", address, "--duration=0.5", ONCE, "--out", tmp_path
+        with started(*arguments) as run:
             if not controller_first:
                 read_until(run, "Waiting for a controller")
                 start_controller()
@@ -115,7 +118,7 @@ def test_two_terminals_in_either_order_on_either_framework(scenario_file, tmp_pa
 
 
 def test_hold_gives_a_prompt_and_serves_the_debugging_commands(scenario_file, tmp_path):
-    arguments = "--scenario", scenario_file, "--duration=0.5", "--hold", "--out", tmp_path
+    arguments = "--scenario", scenario_file, "--duration=0.5", ONCE, "--hold", "--out", tmp_path
     with started(*arguments, stdin=subprocess.PIPE) as run:
         read_until(run, "Ctrl-D")
         _, plan, _ = checked_results(tmp_path)

@@ -6,8 +6,7 @@ from shutil import which
 import pytest
 
 from cluspr.model import Flow
-from emulation.emulator import Settings, running_emulator
-from emulation.measure.all_at_once import deploy, measure
+from emulation import Testbed
 from emulation.network.datapaths.userspace import UserspaceDatapath
 from emulation.network.links.shared_trunk import SharedTrunk
 from tests.live.support import NETWORK
@@ -31,13 +30,13 @@ class WithoutSharing(UserspaceDatapath):
     ("datapath", "note"),
     [(UserspaceDatapath, "^$"), (WithoutSharing, "does not share memory|AF_XDP"), (WithoutXdp, "AF_XDP is not")],
 )
-def test_packets_arrive_on_each_kind_of_trunk_and_a_slow_one_is_noted(datapath, note):
+def test_packets_arrive_on_each_kind_of_trunk_and_a_slow_one_is_noted(datapath, note, monkeypatch):
     if datapath is UserspaceDatapath and b"xsk_socket__create" not in Path(which("ovs-vswitchd")).read_bytes():
         pytest.skip("this Open vSwitch was built without AF_XDP")
-    flows = [Flow("f", "west", "east", ("nat", "ids"), 0.3)]
-    with running_emulator(NETWORK, Settings(datapath=datapath)) as testbed:
-        plan = deploy(testbed, flows)
-        measurements = measure(testbed, flows, 1)
+    monkeypatch.setattr("emulation.network.datapaths.choice.UserspaceDatapath", datapath)
+    with Testbed(NETWORK, datapath="userspace") as net:
+        net.add_flows([Flow("f", "west", "east", ("nat", "ids"), 0.3)])
+        plan, measurements = net.plan(), net.measure(0.5)
     (measured,) = measurements.flows
     assert measured.seen_by == plan.flows[0].instances
     assert measured.lost == 0 < measured.sent

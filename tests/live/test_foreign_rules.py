@@ -7,8 +7,8 @@ import pytest
 
 from cluspr import Link, Node, Scenario
 from emulation import Testbed
+from scripts.rigs.observing import until
 from tests.controller.test_process import FRAMEWORKS
-from tests.live.support import eventually
 
 pytestmark = pytest.mark.live
 
@@ -46,9 +46,9 @@ class Before:
     def undone(self, kind, count=1):
         """Wait until all is as it was, and return the messages, which must all be of this kind."""
         net = self.net
-        eventually(lambda: len(net.controller.events()) >= self.event_count + count and rules(net) == self.rules)
+        until(lambda: len(net.controller.events()) >= self.event_count + count and rules(net) == self.rules)
         net.flow("main").wait_until(lambda flow: flow.state == "active")
-        eventually(lambda: net.host("a").run(["ping", "-c1", "-W1", net.host("z").ip]).returncode == 0)
+        until(lambda: net.host("a").run(["ping", "-c1", "-W1", net.host("z").ip]).returncode == 0)
         events = net.controller.events()[self.event_count :]
         assert [event["kind"] for event in events] == [kind] * count
         return [event["message"] for event in events]
@@ -96,7 +96,7 @@ def test_a_foreign_rule_that_came_while_the_controller_was_away_is_named_too(net
     before = Before(net)
     net.controller.kill()
     net.switch("m").ofctl("add-flow", "priority=999,icmp,actions=drop")
-    eventually(lambda: net.host("a").run(["ping", "-c1", "-W1", net.host("z").ip]).returncode != 0)
+    until(lambda: net.host("a").run(["ping", "-c1", "-W1", net.host("z").ip]).returncode != 0)
     net.controller.restore()
     (message,) = before.undone("foreign_rules")
     assert message.endswith("table=0,priority=999,eth_type=0x0800,ip_proto=1 actions=drop")

@@ -17,7 +17,7 @@ def test_a_trained_policy_steers_real_packets(tmp_path):
     weights = tmp_path / "policy.json"
     command = [sys.executable, "-m", "emulation.cli.main", "--api-port=0", "--openflow-port=0", "--name=learned"]
     command += ["--scenario", scenario, "--algorithm", f"{example}:Learned", "-O", f"weights={weights}"]
-    subprocess.run([*command, "--duration=1", "--out=out"], cwd=tmp_path, check=True, timeout=200)
+    subprocess.run([*command, "--duration=1", "--dilation=1", "--out=out"], cwd=tmp_path, check=True, timeout=200)
 
     simulated = cluspr.simulate(cluspr.load_scenario(scenario), f"{example}:Learned", weights=str(weights))
     measured = json.loads((tmp_path / "out" / "measurements.json").read_text())["flows"]

@@ -3,20 +3,22 @@
 import hashlib
 import json
 import random
+import shutil
 import subprocess
 import sys
 
 import psutil
 import pytest
 
+from cluspr.errors import ClusprError
 from cluspr.formats import to_json
 from cluspr.model import PAPER_NF_TYPES, NFType, Scenario
 from cluspr.wiring import Wiring
-from emulation.debug.trace import trace
-from emulation.emulator import Settings, running_emulator
-from emulation.measure.fidelity import witnesses
-from emulation.nfs.programs import REAL_NFS, find_nf_configs
-from tests.live.support import NETWORK, events, eventually, hand_plan, records, serving
+from emulation import Testbed
+from emulation.nfs.programs import REAL_NFS
+from nf_containers.functions import nat
+from scripts.rigs.observing import api, until
+from tests.live.support import NETWORK, events, hand_plan, python_on, records, serving
 from tests.nf_containers.programs.rig import manifest, needs_suricata
 
 pytestmark = pytest.mark.live
@@ -51,12 +53,13 @@ def running(tmp_path_factory):
     (settings / "suricata.rules").write_text(OWN_RULE)
     manifest(programs, "broken", mode="router", command=["sh", "-c", "echo starting; echo no licence; exit 3"])
     manifest(programs, "filter", mode="router", setup=[["nft", "add table ip t"]], stateless=True)
-    nf_types = (NFType(name, rate_mbps=50) for name in (*REAL_NFS.values(), "broken", "filter"))
+    shutil.copy(nat.__file__, programs / "mynat.py")
+    nf_types = (NFType(name, rate_mbps=50) for name in (*REAL_NFS.values(), "broken", "filter", "mynat"))
     scenario = Scenario(NETWORK.nodes, NETWORK.links, (*PAPER_NF_TYPES, *nf_types))
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("CLUSPR_NF_PATH", str(programs))
-        with running_emulator(scenario, Settings(nf_configs=find_nf_configs(settings))) as emulator:
-            yield emulator
+        with Testbed(scenario, nf_config=settings) as testbed:
+            yield testbed
 
 
 def add_flows(testbed, **routes):
@@ -66,7 +69,7 @@ def add_flows(testbed, **routes):
         | {"chain": [name.partition("@")[0] for name in instances.split()]}
         for src, (instances, _) in routes.items()
     ]
-    added = testbed.client.add_flows(flows, plan=to_json(hand_plan(routes)), wait_s=60)["flows"]
+    added = api(testbed).add_flows(flows, plan=to_json(hand_plan(routes)), wait_s=60)["flows"]
     assert [flow["state"] for flow in added] == ["active"] * len(added), added
     return [flow["number"] for flow in added]
 
@@ -74,7 +77,7 @@ def add_flows(testbed, **routes):
 def curl(testbed, target, node="west", timeout_s=30):
     """The body's digest, or None if it does not come in time."""
     command = ["curl", "-qsf", "--noproxy", "*", "--max-time", str(timeout_s), f"http://{EAST}{target}"]
-    with testbed.datapath.hosts[node].namespace.spawn(command, stdout=subprocess.PIPE) as process:
+    with testbed[node].popen(command, stdout=subprocess.PIPE) as process:
         body = process.stdout.read()
     assert process.returncode in (0, 28)
     return None if process.returncode else hashlib.sha256(body).hexdigest()
@@ -94,38 +97,39 @@ def test_a_web_chain_of_real_programs_on_several_nodes(testbed, ids):
         assert curl(testbed, "/file") == curl(testbed, "/file") == DIGEST
         if ids == "suricata":
             assert curl(testbed, "/secret", timeout_s=1) is None
-            alert = eventually(lambda: printed(testbed, "suricata"))[0]
+            alert = until(lambda: printed(testbed, "suricata"))[0]
             assert (alert["alert"]["signature"], alert["alert"]["action"]) == ("our own rule", "blocked")
         assert curl(testbed, "/last", "spur") == DIGEST
         # Between these two, the server heard of neither the second download nor the blocked one.
         assert server.stdout.readline() == f"100.64.0.{number} /file\n"
         assert server.stdout.readline() == f"100.64.0.{other} /last\n"
-        eventually(lambda: any("TCP_MEM_HIT" in line for line in printed(testbed, "squid")))
+        until(lambda: any("TCP_MEM_HIT" in line for line in printed(testbed, "squid")))
 
-        west = testbed.datapath.hosts["west"].namespace
         connect = (
             "import socket, sys; end = socket.socket(); end.settimeout({}); print(end.connect_ex(({!r}, {})) == 0)"
         )
-        assert west.run([sys.executable, "-c", connect.format(30, EAST, 81)]) == "True\n"
-        eventually(lambda: records(testbed, "west")[0]["verdict_drops"] == 0)
-        assert west.run([sys.executable, "-c", connect.format(0.5, EAST, 23)]) == "False\n"
+        assert python_on(testbed, "west", connect.format(30, EAST, 81)) == "True\n"
+        until(lambda: records(testbed, "west")[0]["verdict_drops"] == 0)
+        assert python_on(testbed, "west", connect.format(0.5, EAST, 23)) == "False\n"
         assert records(testbed, "west")[0]["verdict_drops"] >= 1
 
-    assert witnesses(testbed.instances.with_stats())[number] == tuple(instances.split())
-    assert [hop.target for hop in trace(testbed, "west") if hop.to == "instance"] == instances.split()
+    sightings = sorted(records(testbed, "west").values(), key=lambda record: record["first_seen_ns"])
+    assert [record["instance"] for record in sightings] == instances.split()
+    assert [hop.target for hop in testbed.flow("west").trace() if hop.to == "instance"] == instances.split()
     assert not events(testbed, "unattributed")
 
 
 def test_a_crashed_program_is_replaced(testbed):
     add_flows(testbed, west=("nat@hub squid@hub nft-firewall@far", "west hub far east"))
-    first = testbed.instances.find("squid@hub").nf
-    (squid,) = (each for each in psutil.Process(first.process.pid).children(recursive=True) if each.name() == "squid")
+    host = psutil.Process(testbed.instance("squid@hub").pid)
+    (squid,) = (each for each in host.children(recursive=True) if each.name() == "squid")
     squid.kill()
-    eventually(lambda: first.state == "failed")
-    assert "was ended by signal 9" in first.reason
-    eventually(
-        lambda: any(each.instance.type == "squid" and each.nf.state == "ready" for each in testbed.instances.running())
-    )
+
+    def messages(kind):
+        return [event["message"] for event in testbed.controller.events() if event["kind"] == kind]
+
+    until(lambda: messages("instance_restarted"))
+    assert "was ended by signal 9" in messages("instance_failed")[0]
     with serving(testbed, "east", WEB_SERVER):
         assert curl(testbed, "/file") == DIGEST
 
@@ -133,19 +137,24 @@ def test_a_crashed_program_is_replaced(testbed):
 def test_a_drain_moves_a_stateless_programs_flow_and_leaves_the_other_pinned(testbed):
     add_flows(testbed, west=("filter@hub", "west hub far east"), spur=("nft-firewall@hub", "spur hub far east"))
     try:
-        assert [each["id"] for each in testbed.client.drain("hub", wait_s=60)["stuck"]] == ["spur"]
+        assert [flow.id for flow in testbed.drain("hub")] == ["spur"]
     finally:
-        testbed.client.undrain("hub")
-    (moved_to,) = testbed.client.flow("west")["instances"]
+        testbed.undrain("hub")
+    (moved_to,) = testbed.flow("west").instances
     with serving(testbed, "east", WEB_SERVER):
         assert curl(testbed, "/file") == DIGEST
-    assert records(testbed, "west")[0]["instance"] == moved_to != "filter@hub"
+    assert records(testbed, "west")[0]["instance"] == moved_to.id != "filter@hub"
 
 
 def test_a_program_that_cannot_start_fails_the_flow_with_its_last_lines(testbed):
-    flow = {"id": "f", "src": "west", "dst": "east", "chain": ["broken"], "rate_mbps": 1}
-    (added,) = testbed.client.add_flows([flow], wait_s=60)["flows"]
-    assert added["state"] == "failed" and "status 3. Its last lines:\nstarting\nno licence" in added["reason"], added
+    with pytest.raises(ClusprError, match=r"(?s)is failed: .*status 3\. Its last lines:\nstarting\nno licence"):
+        testbed.add_flow("west", "east", ["broken"])
+
+
+def test_replies_return_through_a_nat_of_another_name(testbed):
+    flow = testbed.add_flow("west", "east", ["mynat"], protocol="icmp")
+    assert testbed["west"].ping("east", 1)
+    assert records(testbed, flow.id)[0]["reply"] == len(events(testbed, "mapped")) == 1
 
 
 def test_calibrate_prints_an_entry_that_a_scenario_takes(tmp_path, monkeypatch):

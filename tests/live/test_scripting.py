@@ -15,8 +15,9 @@ import pytest
 
 from cluspr import CapacityError, ClusprError, InputError, Link, Node, Scenario
 from emulation import Testbed
+from scripts.rigs.observing import until
 from tests.live.command import checked_results, run_folders, still_running
-from tests.live.support import eventually
+from tests.live.support import BUSY_MS
 
 pytestmark = pytest.mark.live
 
@@ -25,7 +26,7 @@ pytestmark = pytest.mark.live
 #        x --- "far, away"   (2 Mbit/s for both directions together)
 NETWORK = Scenario(
     nodes=(Node("a", "access"), Node("m", "core", 8, 16), *(Node(name, "access") for name in ("z", "x", "far, away"))),
-    links=(Link("a", "m", 2, 100), Link("m", "z", 3, 100), Link("m", "x", 1, 100), Link("x", "far, away", 1, 2, True)),
+    links=(Link("a", "m", 5, 100), Link("m", "z", 25, 100), Link("m", "x", 1, 100), Link("x", "far, away", 1, 2, True)),
 )
 
 
@@ -44,11 +45,11 @@ def net():
 @pytest.fixture
 def link(net):
     yield net.link("m", "z")
-    net.link("m", "z").set(delay_ms=3, capacity_mbps=100, loss_percent=0, jitter_ms=0)
+    net.link("m", "z").set(delay_ms=25, capacity_mbps=100, loss_percent=0, jitter_ms=0)
 
 
-def least_round_trip_ms(net):
-    return min(net.host("a").ping("z", 15, 0.01))
+def assert_round_trip(net, expected_ms, dilation=1):
+    assert expected_ms <= min(net.host("a").ping("z", 15, 0.01)) < expected_ms + BUSY_MS / dilation
 
 
 def flood(net, *pairs, frame_bytes=1250, offered_mbps=6, duration_s=0.8):
@@ -86,7 +87,7 @@ def received_mbps(net, *pairs):
 
 def test_a_flow_shows_its_route_and_its_nfs_count_its_packets(net):
     flow = net.flow("main")
-    assert (flow.state, flow.path, flow.delay_ms) == ("active", ("a", "m", "z"), 5)
+    assert (flow.state, flow.path, flow.delay_ms) == ("active", ("a", "m", "z"), 30)
     assert [(each.type, each.node) for each in flow.instances] == [("nat", "m"), ("ids", "m")]
     assert flow.trace()[-1].to == "host" and net.switch("m").rules()
     before = flow.instances[1].counters()["counters"].get("packets", 0)
@@ -95,20 +96,21 @@ def test_a_flow_shows_its_route_and_its_nfs_count_its_packets(net):
 
 
 def test_a_links_delay_changes_in_both_directions_or_in_one(net, link):
-    assert 10 <= least_round_trip_ms(net) < 14
-    link.set(delay_ms=13)
-    assert 30 <= least_round_trip_ms(net) < 34
-    link.set(delay_ms=3, both_ways=False)
-    assert 20 <= least_round_trip_ms(net) < 24
-    assert (link.delay_ms, net.link("z", "m").delay_ms, link.capacity_mbps) == (3, 13, 100)
+    assert_round_trip(net, 60)
+    link.set(delay_ms=65)
+    assert_round_trip(net, 140)
+    link.set(delay_ms=25, both_ways=False)
+    assert_round_trip(net, 100)
+    assert (link.delay_ms, net.link("z", "m").delay_ms, link.capacity_mbps) == (25, 65, 100)
 
 
 def test_loss_and_jitter(net, link):
     link.set(loss_percent=30, both_ways=False)
     assert 105 < len(net.host("a").ping("z", 200, 0.003)) < 175
-    link.set(loss_percent=0, delay_ms=12, jitter_ms=10, both_ways=False)
-    times_ms = net.host("a").ping("z", 40, 0.022)
-    assert len(times_ms) == 40 and 9 <= min(times_ms) < 17 and max(times_ms) > 23
+    link.set(loss_percent=0, delay_ms=65, jitter_ms=60, both_ways=False)
+    times_ms = net.host("a").ping("z", 30, 0.122)  # no packet waits for the one before
+    # They spread evenly from 40 to 160 ms, so a quarter of them are under 70.
+    assert len(times_ms) == 30 and 40 <= min(times_ms) < 70 + BUSY_MS and max(times_ms) > 120
 
 
 def test_capacity_changes_and_may_be_shared_by_the_two_directions(net, link):
@@ -129,7 +131,7 @@ def test_a_full_queue_is_as_long_whatever_the_links_delay_and_the_frames_size(ne
     times_s = flood(net, ("m", "z"), frame_bytes=frame_bytes, offered_mbps=4)
     flow.remove()
     waits_ms = [(came_s - sent_s) * 1000 - 100 for sent_s, came_s in times_s[-len(times_s) // 5 :]]
-    assert 0.9 * queue_ms < statistics.median(waits_ms) < 1.1 * queue_ms
+    assert 0.9 * queue_ms < statistics.median(waits_ms) < 1.05 * queue_ms + BUSY_MS
 
 
 def test_measuring_saves_the_commands_files_with_the_links_as_they_are_set(net, link, tmp_path):
@@ -138,11 +140,11 @@ def test_measuring_saves_the_commands_files_with_the_links_as_they_are_set(net, 
     assert "main" in net.save(tmp_path).read_text()
     scenario, _, saved = checked_results(tmp_path)
     assert [flow.id for flow in scenario.flows] == ["main"]
-    assert scenario.links[1] == Link("m", "z", 23, 50) and measurements.flows[0].planned_delay_ms == 25
+    assert scenario.links[1] == Link("m", "z", 23, 50) and measurements.flows[0].planned_delay_ms == 28
     assert saved["flows"][0]["sent"] == measurements.flows[0].sent > 0
     link.set(delay_ms=9, both_ways=False)
     measurements = net.measure(0.1)
-    assert measurements.flows[0].planned_delay_ms == 11 <= measurements.flows[0].measured_delay_ms
+    assert measurements.flows[0].planned_delay_ms == 14 <= measurements.flows[0].measured_delay_ms
     assert "The link from m to z was set to 9 ms, 50 Mbit/s, 0% loss and 0 ms of jitter." in measurements.notes
 
 
@@ -157,7 +159,7 @@ def test_mistakes_are_named_and_leave_nothing(net, link):
         link.set(delay_ms=50, loss_percent=101)
     with pytest.raises(subprocess.TimeoutExpired):
         net.host("a").run("sleep 30 | cat", timeout_s=0.1)
-    assert [flow.id for flow in net.flows] == ["main"] and link.delay_ms == 3
+    assert [flow.id for flow in net.flows] == ["main"] and link.delay_ms == 25
 
 
 def test_no_command_ends_the_prompt_and_nodes_answer_to_their_names(net, link, monkeypatch, capfd):
@@ -199,7 +201,7 @@ def test_no_command_ends_the_prompt_and_nodes_answer_to_their_names(net, link, m
     ]
     assert [text for text in expected if text not in output] == [], output
     assert output.count("Mbits/sec") == 2, output
-    assert (link.delay_ms, link.capacity_mbps, net.link("z", "m").delay_ms) == (15, 50, 3)
+    assert (link.delay_ms, link.capacity_mbps, net.link("z", "m").delay_ms) == (15, 50, 25)
     assert [flow.id for flow in net.flows] == ["main"]
 
 
@@ -208,16 +210,16 @@ def test_a_second_testbed_is_dilated_and_an_exception_leaves_nothing_of_it(net):
     with pytest.raises(KeyboardInterrupt), Testbed(NETWORK, dilation=10) as slow:
         slow.add_flow("a", "z", protocol="icmp")
         host = slow.host("a")
-        assert 10 <= least_round_trip_ms(slow) < 10.4
-        assert float(host.cmd("ping -c1 z").split("time=")[1].split()[0]) >= 100
+        assert_round_trip(slow, 60, dilation=10)
+        assert float(host.cmd("ping -c1 z").split("time=")[1].split()[0]) >= 600
         daemon = psutil.Process(int(host.cmd("setsid env -i sleep 100 & echo $!")))
         started = set(psutil.Process().children(recursive=True)) - before[0]
         raise KeyboardInterrupt
     assert started and not still_running([*started, daemon]) and dict(os.environ) == before[1]
-    eventually(lambda: len(os.listdir("/proc/self/fd")) <= before[2], 10)
+    until(lambda: len(os.listdir("/proc/self/fd")) <= before[2], timeout_s=10)
     with pytest.raises(ClusprError, match="not running"):
         host.run("true")
-    assert 10 <= least_round_trip_ms(net) < 14
+    assert_round_trip(net, 60)
 
 
 def test_a_script_that_is_killed_leaves_nothing():
@@ -237,4 +239,4 @@ def test_a_script_that_is_killed_leaves_nothing():
         finally:
             os.killpg(run.pid, signal.SIGKILL)
     assert len(processes) > 8
-    eventually(lambda: not still_running(processes) and not folder.exists())
+    until(lambda: not still_running(processes) and not folder.exists())
