@@ -94,7 +94,7 @@ def run(
             metavar="N|FILE", help="How many flows to generate, or a file of them. Default: the scenario's, or 30."
         ),
     ] = None,
-    seed: Annotated[int, typer.Option(min=0, metavar="N", help="For flows, traffic and offline algorithms.")] = 0,
+    seed: Annotated[int, typer.Option(min=0, metavar="N", help="For flows, traffic and algorithms.")] = 0,
     nf_config: Annotated[
         Path | None,
         typer.Option(metavar="DIR", help="A folder of NF settings, such as firewall.toml or suricata.rules."),

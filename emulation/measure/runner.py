@@ -70,6 +70,8 @@ class Runner:
         if not algorithms.is_online(algorithm):
             self._say(f"Planning with {algorithm}")
             plan = plan_offline(self._emulator.scenario, algorithm, **{"seed": seed, **options})
+        elif seed and algorithms.takes_option(algorithm, "seed"):  # as in `cluspr simulate`
+            options = {"seed": seed, **options}
         began, self._building_s = time.monotonic() - self._building_s, 0
         timing, keep, said = self._pacing.first(duration_s), self._results.keeper(is_run=True), 0
 

@@ -88,7 +88,7 @@ class Stream:
         self._processes: list[subprocess.Popen[Any]] = []
         self._numbers, self._sent_at, self._delays_s = array("i"), array("d"), array("f")
         self._calm = self._closed_by_us = False
-        self._watched_at = self._ends_at = 0.0
+        self._watched_at = self._starts_at = self._ends_at = 0.0
         self._report_by: float | None = None
 
     def listen(self) -> None:

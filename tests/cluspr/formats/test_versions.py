@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from cluspr import Event, Link, Node, Scenario
+from cluspr import Event
 from cluspr.formats import load_measurements, load_plan, load_scenario, plan_from_json, save, scenario_from_json
 from cluspr.measurements import FlowMeasurement
 from cluspr.model import Flow, Instance, Link, NFType, Node, Plan, Rejection, Route, Scenario
