@@ -10,7 +10,6 @@ import argparse
 import statistics
 import sys
 import time
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -18,10 +17,9 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from cluspr.errors import ClusprError
 from cluspr.model import Link, Node, Scenario
-from emulation.emulator import Emulator, Settings, running_emulator
-from emulation.system.prerequisites import require_root
-from tests.live.observer import Observer
-from tests.live.soak import Soak, SoakError, await_rules_and_processes, ping_through, usage
+from emulation import Testbed
+from scripts.rigs.observer import Observer
+from scripts.rigs.soak import PROCESSES, Soak, SoakError, await_rules_and_processes, ping_through, usage
 
 DELAYS_MS = {"a w": 1, "a n": 4, "b s": 1, "b w": 3, "z e": 1, "z s": 4}
 DELAYS_MS |= {"w n": 2, "n e": 2, "w s": 3, "s e": 3, "n s": 2}
@@ -36,12 +34,13 @@ MEMORY_ALLOWANCE = 0.1  # of what a process began with, plus:
 MEMORY_ALLOWANCE_MB = 5
 
 
-def soak(emulator: Emulator, minutes: float, seed: int, verbose: bool) -> None:
+def soak(net: Testbed, minutes: float, seed: int, verbose: bool) -> None:
     """Memory is compared with that after a warm-up, by when caches have filled and imports are done."""
-    empty = usage(emulator)
+    empty = usage(net)
     started = time.monotonic() + max(0, LEAST_WARM_UP_S - WARM_UP_SHARE * minutes * 60)  # a short run gets longer
-    with Observer(emulator, PAIRS) as observer:
-        run = Soak(emulator, observer, seed, longest_fault_s=min(15, minutes * 2), say=print if verbose else str)
+    say = partial(print, flush=True) if verbose else str
+    with Observer(net, PAIRS) as observer:
+        run = Soak(net, observer, seed, longest_fault_s=min(15, minutes * 2), say=say)
 
         def go_on_until(share: float) -> None:
             while time.monotonic() < started + share * minutes * 60:
@@ -49,39 +48,41 @@ def soak(emulator: Emulator, minutes: float, seed: int, verbose: bool) -> None:
 
         go_on_until(WARM_UP_SHARE)
         run.finish()
-        before = await_rules_and_processes(emulator, empty)
+        before = await_rules_and_processes(net, empty)
         go_on_until(2 / 3)
         run.spare(run.kill_controller)  # a restart would hide the controller's leaks
         go_on_until(1)
         run.finish()
-        after = await_rules_and_processes(emulator, empty)
+        after = await_rules_and_processes(net, empty)
     print(
         f"Seed {seed}: " + ", ".join(f"{name.replace('_', ' ')} {count}" for name, count in sorted(run.counts.items()))
     )
     print("The controller's events: " + ", ".join(f"{kind} {count}" for kind, count in sorted(run.events.items())))
     median_s, longest_s = statistics.median(run.settle_s), max(run.settle_s)
     print(f"Settled {len(run.settle_s)} times: median {median_s:.1f} s, longest {longest_s:.1f} s")
+    if told_s := run.told_after_s:
+        median_s, longest_s = statistics.median(told_s), max(told_s)
+        print(f"Changed tables were reported {len(told_s)} times: median {median_s:.2f} s, longest {longest_s:.2f} s")
     print(f"The same {len(after.rules)} rules, and {after.processes} processes on the NF hosts, as at the start")
+    if missing := set(PROCESSES) - (before.memory_mb.keys() & after.memory_mb.keys()):
+        raise SoakError(f"found no process to weigh for {', '.join(sorted(missing))}")
     for name, was_mb in before.memory_mb.items():
         print(f"Memory of {name}: {was_mb:.1f} MB, then {after.memory_mb[name]:.1f} MB")
     for name, was_mb in before.memory_mb.items():
         if after.memory_mb[name] > was_mb * (1 + MEMORY_ALLOWANCE) + MEMORY_ALLOWANCE_MB:
             raise SoakError(f"{name} has kept memory")
-    if "Traceback" in (log := emulator.controller.log.read_text() if emulator.controller else ""):
+    if "Traceback" in (log := net.controller.log()):
         raise SoakError(log[log.index("Traceback") :][:3000])
 
 
-def outages(emulator: Emulator, seconds: float) -> None:
-    assert emulator.controller
-    request = {"id": "pings", "src": "a", "dst": "z", "chain": ["firewall", "nat", "ids"], "rate_mbps": 1}
-    emulator.client.add_flows([request], wait_s=60)
-    time.sleep(1)
-    for name, begin, end in (
-        ("A frozen controller", emulator.controller.freeze, emulator.controller.thaw),
-        ("Closed control channels", emulator.relay.interrupt, emulator.relay.resume),
-        ("Silent control channels", partial(emulator.relay.interrupt, silent=True), emulator.relay.resume),
+def outages(net: Testbed, seconds: float) -> None:
+    net.add_flow("a", "z", ["firewall", "nat", "ids"])
+    for name, begin in (
+        ("A frozen controller", net.controller.freeze),
+        ("Closed control channels", net.controller.disconnect),
+        ("Silent control channels", partial(net.controller.disconnect, silent=True)),
     ):
-        sent = ping_through(emulator, "a", "z", begin, end, seconds)
+        sent = ping_through(net, "a", "z", begin, net.controller.restore, seconds)
         print(f"{name} for {seconds:g} s: all {sent} pings answered, no NF replaced, no event")
 
 
@@ -94,16 +95,15 @@ def main() -> int:
     parser.add_argument("--datapath", choices=["auto", "userspace", "kernel"], default="auto")
     parser.add_argument("--verbose", action="store_true", help="print each step")
     options = parser.parse_args()
+    moving = {"algorithm": "icluspr-plus", "options": {"moves": options.moves}}
     try:
-        require_root()
-        settings = Settings(datapath=options.datapath)
-        if options.moves and not options.outage:
-            settings = replace(settings, algorithm="icluspr-plus", options={"moves": options.moves})
-        with running_emulator(NETWORK, settings) as emulator:
+        with Testbed(
+            NETWORK, datapath=options.datapath, **moving if options.moves and not options.outage else {}
+        ) as net:
             if options.outage:
-                outages(emulator, options.outage)
+                outages(net, options.outage)
             else:
-                soak(emulator, options.minutes, options.seed, options.verbose)
+                soak(net, options.minutes, options.seed, options.verbose)
     except (SoakError, ClusprError) as error:
         print(f"FAILED: {error}", file=sys.stderr)
         return 1
