@@ -64,8 +64,8 @@ def test_ctrl_c_during_traffic_saves_partial_results(tmp_path, arrival_s):
 
 
 def test_a_second_ctrl_c_ends_at_once_and_leaves_nothing(arguments, tmp_path):
-    # So slow that the last packets would take 16 s.
-    with started(*arguments, "--duration=60", "--dilation=1000") as run:
+    # A packet every 0.2 s, and the last would take 16 s to arrive.
+    with started(*arguments, "--duration=60", "--dilation=1000", "--rate-scale=100") as run:
         read_until(run, "Sending")
         processes = psutil.Process(run.pid).children(recursive=True)
         folders = run_folders(processes)
