@@ -25,8 +25,8 @@ _IPERF_PAIR_BYTES = 3e6
 _USABLE_SHARE, _USABLE_CORES = 0.5, 3
 # Routes are not known yet. A chain makes them about this much longer than the shortest path.
 _STRETCH = 1.3
-# What the emulator adds to a packet's delay, on the wall clock.
-_HOSTS_ERROR_MS, _NF_ERROR_MS = 0.2, 0.3
+# What the emulator adds to a packet's delay, on the wall clock, where links are too short to make up for any of it.
+_HOSTS_ERROR_MS, _NF_ERROR_MS = 0.1, 0.2
 _ROUND_FACTORS = (1, 1.5, 2, 3, 4, 5, 6, 8, 10)
 _MOST_DILATION = 1000
 
