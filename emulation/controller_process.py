@@ -72,7 +72,7 @@ class ControllerProcess:
             raise ClusprError(f"the controller ended with status {process.returncode}:\n{last_lines(self.log)}")
 
     def freeze(self) -> None:
-        """Stop it and its engine process in their tracks. Their connections stay open."""
+        """Stop it in its tracks. Its connections stay open."""
         self._signal(signal.SIGSTOP)
 
     def thaw(self) -> None:
