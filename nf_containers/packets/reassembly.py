@@ -50,13 +50,17 @@ class Seams:
         runs, margin = self._runs, self._margin
         index = sum(run[1] <= start for run in runs)
         head = before = after = tail = b""
+        low, high = start, end
         if index < len(runs) and runs[index][0] == end:
             _, end, after, tail = runs.pop(index)
         if index and runs[index - 1][1] == start:
             index -= 1
             start, _, head, before = runs.pop(index)
-        if new:
-            head, tail = (head + new[:margin] + after)[:margin], (before + new[-margin:] + tail)[-margin:]
+        # A run's head or tail stops short at bytes that were skipped, and nothing may be joined on across those.
+        if new and len(head) == low - start:
+            head = (head + new[:margin] + after)[:margin]
+        if new and len(tail) == end - high:
+            tail = (before + new[-margin:] + tail)[-margin:]
         runs.insert(index, (start, end, head, tail))
         return before, new, after
 

@@ -54,7 +54,7 @@ def test_each_packet_gets_its_own_tag_back_while_a_flow_changes_its_route():
 
 
 def test_tickets_are_used_again_without_mixing_flows(monkeypatch):
-    monkeypatch.setattr("nf_containers.programs.tickets._NUMBERS", 8)
+    monkeypatch.setattr("nf_containers.programs.frames.tickets._NUMBERS", 8)
     bench = Bench()
     frame = udp(flow=1)
     bench.enter(frame)

@@ -88,3 +88,10 @@ def test_a_function_that_has_not_asked_for_it_sees_every_segment(base, tmp_path,
     bench = Bench("own")
     assert len(bench(*(tcp(b"data", seq) for seq in range(0, 40, 4)))) == 10
     assert bench.counters["fast_packets"] == 0
+
+
+def test_a_late_segment_is_not_joined_to_one_beyond_the_bytes_that_took_the_fast_path():
+    parts = {25: b"." * 40, 65: b"." * 25, 0: b"." * 20 + b"EVIL-", 90: b"BYTES" + b"." * 20}
+    bench = Bench("ids", CONFIGS["ids"])
+    bench(*handshake({}), *(tcp(part, 5000 + at, START, TH_ACK, reply=True) for at, part in parts.items()))
+    assert outcome(bench)[0]["alerts"] == 0
