@@ -20,7 +20,7 @@ def pytest_collection_modifyitems(items):
     for item in items:
         # Testbeds run one at a time. Other tests stay with their file, so that its fixtures are made once.
         item.add_marker(pytest.mark.xdist_group("live" if item.get_closest_marker("live") else item.path.stem))
-        if item.get_closest_marker("live") and os.geteuid() != 0:
+        if (item.get_closest_marker("live") or item.get_closest_marker("root")) and os.geteuid() != 0:
             item.add_marker(pytest.mark.skip(reason="live tests need root"))
         if item.get_closest_marker("browser") and not has_chromium():
             item.add_marker(pytest.mark.skip(reason="browser tests need Debian's chromium package"))

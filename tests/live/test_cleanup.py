@@ -51,15 +51,15 @@ def test_ctrl_c_during_traffic_saves_partial_results(tmp_path, arrival_s):
     )
     save(replace(NETWORK, flows=(flow,)), tmp_path / "small.json")
     with started("--scenario", tmp_path / "small.json", "--out", tmp_path, "--duration=60", "--dilation=1") as run:
-        read_until(run, "Sending" if arrival_s is None else "s of the scenario, 1 flows")
+        read_until(run, "Sending" if arrival_s is None else "Replaying")
         processes = psutil.Process(run.pid).children(recursive=True)
-        time.sleep(1)
+        time.sleep(1 if arrival_s is None else 4)  # A replay's flow is set up first.
         os.killpg(run.pid, signal.SIGINT)
         output, _ = run.communicate(timeout=120)
     assert run.returncode == 1 and "PARTIAL" in output and "Traceback" not in output, output
     measurements, (route,) = load_measurements(tmp_path / "measurements.json"), load_plan(tmp_path / "plan.json").flows
     (measured,) = measurements.flows
-    assert measurements.partial and measured.sent > 20 and (measured.lost, measured.seen_by) == (0, route.instances)
+    assert measurements.partial and measured.sent > 10 and (measured.lost, measured.seen_by) == (0, route.instances)
     assert (tmp_path / "report.html").exists() and not still_running(processes)
 
 

@@ -17,7 +17,7 @@ from tests.nf_containers.chain import TIMEOUT_S, Chain
 from tests.nf_containers.frames import SERVER, is_reply
 from tests.nf_containers.functions.test_proxy import BAD, DENY, GOOD
 
-pytestmark = pytest.mark.live
+pytestmark = pytest.mark.root
 EVERYTHING = ("firewall", ""), ("nat", ""), ("proxy", DENY), ("ids", ""), ("nat", ""), ("dpi", "")
 
 

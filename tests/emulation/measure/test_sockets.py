@@ -5,7 +5,7 @@ import pytest
 
 from emulation.measure.senders.sockets import BUFFER_BYTES, force_buffers_of
 
-pytestmark = pytest.mark.live
+pytestmark = pytest.mark.root
 
 
 def test_another_programs_socket_gets_room_beyond_the_machines_limit():

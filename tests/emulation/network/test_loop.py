@@ -15,7 +15,7 @@ from emulation.network.links.loop import LinkLoop, lateness_bin_ms
 from emulation.network.links.shared_trunk import SharedTrunk
 from emulation.system.namespaces import WITHOUT_IPV6, NetworkNamespace, run
 
-pytestmark = pytest.mark.live
+pytestmark = pytest.mark.root
 
 SOURCE, NF, DESTINATION = 1, 3, 5  # their VLANs
 TRAILER_BYTES = 16

@@ -11,7 +11,7 @@ from dpkt.udp import UDP
 from emulation.network.port_labels import label_ports
 from emulation.system.namespaces import WITHOUT_IPV6, NetworkNamespace
 
-pytestmark = pytest.mark.live
+pytestmark = pytest.mark.root
 
 ADDRESSES = {"src": bytes([10, 0, 1, 1]), "dst": bytes([10, 0, 2, 1]), "p": 17}
 

@@ -10,7 +10,7 @@ from emulation.nfs.state_folder import StateFolder
 from emulation.system.namespaces import NetworkNamespace
 from scripts.rigs.observing import until
 
-pytestmark = pytest.mark.live
+pytestmark = pytest.mark.root
 
 
 @pytest.fixture

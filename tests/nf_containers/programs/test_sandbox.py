@@ -17,7 +17,7 @@ import pytest
 from scripts.rigs.observing import until
 from tests.nf_containers.programs.rig import failure, manifest
 
-pytestmark = pytest.mark.live
+pytestmark = pytest.mark.root
 
 NET_RAW = 1 << 13
 

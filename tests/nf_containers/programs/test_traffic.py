@@ -13,7 +13,7 @@ from scripts.rigs.observing import until
 from tests.nf_containers.frames import CLIENT, SERVER
 from tests.nf_containers.programs.rig import REDIRECTING_PROXY, manifest, needs_suricata
 
-pytestmark = pytest.mark.live
+pytestmark = pytest.mark.root
 
 REDIRECT = "table ip t { chain c { type nat hook prerouting priority dstnat; tcp dport 80 redirect to :3000; }; }"
 LINUX_BRIDGE = [["ip", *words.split()] for words in (
