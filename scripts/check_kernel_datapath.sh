@@ -89,7 +89,7 @@ chmod +x initramfs/init
     printf 'checkout=%q\n' "$checkout"
     echo 'cd "$checkout"; mount -t tmpfs tmpfs /tmp; mkdir -p "$checkout"'
     echo 'mount --no-canonicalize --bind . "$checkout"; cd "$checkout"'
-    echo '.venv/bin/cluspr-testbed --scenario scripts/kernel_scenario.yaml --rate-scale 1 --out /run/out | cat'
+    echo '.venv/bin/cluspr-testbed --scenario scripts/kernel_scenario.yaml --dilation 1 --out /run/out | cat'
     echo 'status=${PIPESTATUS[0]}'
     [[ -z $as1221 ]] || echo '.venv/bin/cluspr-testbed --dilation 10 --out /tmp/as1221 || status=1'
     (($#)) && printf '.venv/bin/python -m pytest -p no:cacheprovider %s || status=1\n' "${*@Q}"

@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import Any
 
 from emulation.system.namespaces import CLONE_NEWNS, CLONE_NEWPID, CLONE_NEWUTS, NetworkNamespace, system_call, unshare
+from emulation.system.scheduling import favour
 
 _STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
 _RUN_ROOT, _RUN_PREFIX, _RUN_MARKER = Path("/run"), "cluspr-", "made-by-cluspr-testbed"
@@ -57,6 +58,7 @@ def contain() -> None:
 
 def _wait_for(child: int) -> int:
     """Pass signals on to a child and reap orphans, until it ends."""
+    favour(os.getpid(), niceness=-20)  # or a signal passed on late would count as a second one
     while True:
         received = signal.sigwaitinfo(_STOP_SIGNALS | {signal.SIGCHLD})
         if received.si_signo == signal.SIGCHLD:

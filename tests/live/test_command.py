@@ -133,8 +133,9 @@ def test_hold_gives_a_prompt_and_serves_the_debugging_commands(scenario_file, tm
         finished("cut-link", "east", "far")
         assert "DROPPED" in finished("trace", FLOWS[1].id)
         assert "is running already" in finished("--scenario", scenario_file, "--out", tmp_path, status=1)
-        output, _ = run.communicate("h2 ip route\nlinks\nexit\n", timeout=120)
+        output, _ = run.communicate("h2 ip route\nlinks\ncut-link nowhere far\nhelp drain\nexit\n", timeout=120)
     assert run.returncode == 0 and "default via" in output, output
+    assert "unknown node 'nowhere'" in output and "move every flow" in output
     assert "no testbed named" in finished("hosts", status=1)
 
 

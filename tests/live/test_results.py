@@ -16,6 +16,7 @@ from cluspr.client import Client, UnreachableError
 from cluspr.formats import load_measurements
 from cluspr.reports.findings import Findings
 from emulation import Testbed
+from scripts.rigs.observing import until
 
 pytestmark = pytest.mark.live
 
@@ -72,7 +73,7 @@ def children(*words):
 def test_ctrl_c_keeps_every_kind_of_traffic_as_partial(net, tmp_path):
     for kind in KINDS:
         net.add_flow("a", "z", ["dpi" if kind == "tcp" else "firewall"], traffic=kind, id=kind)
-    with after(2, net, lambda: os.kill(os.getpid(), signal.SIGINT)), pytest.raises(KeyboardInterrupt):
+    with after(3, net, lambda: os.kill(os.getpid(), signal.SIGINT)), pytest.raises(KeyboardInterrupt):
         net.measure(60)
     net.save(tmp_path)
     measurements = load_measurements(tmp_path / "measurements.json")
@@ -173,8 +174,14 @@ def test_undoing_events_leaves_what_the_script_had_set(net):
     there, back, other = net.link("m", "n"), net.link("n", "m"), net.link("n", "z")
     back.set(delay_ms=33, both_ways=False)
     with_events(net, Event(0, "set-link", ("m", "n"), delay_ms=40), Event(0, "set-link", ("n", "z"), delay_ms=40))
+
+    def overrule():
+        until(lambda: other.delay_ms == 40)
+        time.sleep(0.3)
+        other.set(delay_ms=17)
+
     try:
-        with after(0.7, net, lambda: other.set(delay_ms=17)):
+        with after(0, net, overrule):
             measurements = net.measure(2.5)
         assert (there.delay_ms, back.delay_ms, other.delay_ms) == (20, 33, 17)
         assert [each.what for each in measurements.events][2:] == ["set-link n - z, delay_ms 17"]
