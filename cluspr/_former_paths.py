@@ -14,11 +14,7 @@ _GROUPS = {
     "cluspr.experiments.evidence": "claims estimates findings reasons verdicts",
     "cluspr.experiments.output": "figures page panels publishing tables",
 }
-PRESENT = {
-    f"{group.rpartition('.')[0]}.{name}": f"{group}.{name}"
-    for group, names in _GROUPS.items()
-    for name in names.split()
-}
+PRESENT: dict[str, str] = {}
 
 
 class _Finder:
@@ -33,5 +29,12 @@ class _Finder:
         sys.modules[module.__name__] = import_module(PRESENT[module.__name__])
 
 
+def keep(groups: dict[str, str]) -> None:
+    """`groups` has, for each new folder, the names of the modules that moved into it from the folder above."""
+    for group, names in groups.items():
+        PRESENT.update({f"{group.rpartition('.')[0]}.{name}": f"{group}.{name}" for name in names.split()})
+
+
 def install() -> None:
+    keep(_GROUPS)
     sys.meta_path.insert(0, _Finder())

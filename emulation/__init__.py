@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from emulation.handles import Background, Controller, Host, LiveFlow, LiveInstance, LiveLink, Switch
-    from emulation.measure.recording import Result
+    from emulation.measure.running.recording import Result
     from emulation.testbed import Testbed
 
 __all__ = ["Background", "Controller", "Host", "LiveFlow", "LiveInstance", "LiveLink", "Result", "Switch", "Testbed"]
@@ -16,7 +16,7 @@ if not TYPE_CHECKING:  # Each is imported on first use, so that the subcommands 
 
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        home = {"Testbed": "testbed", "Result": "measure.recording"}.get(name, "handles")
+        home = {"Testbed": "testbed", "Result": "measure.running.recording"}.get(name, "handles")
         return getattr(import_module(f"{__name__}.{home}"), name)
 
     def __dir__() -> list[str]:

@@ -25,8 +25,8 @@ from emulation.debug.capture import write_pcap
 from emulation.debug.quick_tests import iperf, ping
 from emulation.debug.trace import Hop, trace
 from emulation.emulator import Emulator
-from emulation.measure.recording import Recording
-from emulation.measure.runner import Runner
+from emulation.measure.running.recording import Recording
+from emulation.measure.running.runner import Runner
 from emulation.network.hosts import TestbedHost, with_host_names
 from emulation.network.links.shape import LinkShape
 

@@ -36,11 +36,11 @@ from emulation.handles import (
     instances_of,
     node_of,
 )
-from emulation.measure.all_at_once import deploy
-from emulation.measure.pacing import Pacing
-from emulation.measure.recording import Result
-from emulation.measure.results import Results
-from emulation.measure.runner import Runner
+from emulation.measure.running.all_at_once import deploy
+from emulation.measure.running.pacing import Pacing
+from emulation.measure.running.recording import Result
+from emulation.measure.running.results import Results
+from emulation.measure.running.runner import Runner
 from emulation.measure.workload import require_flows, require_run
 from emulation.nfs.programs import find_nf_configs, real_name, with_real_nfs
 from emulation.system.prerequisites import require_root

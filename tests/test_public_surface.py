@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 
+import emulation.measure  # noqa: F401  It adds its own former paths.
 from cluspr._former_paths import PRESENT
 from tests import surface
 

@@ -117,7 +117,7 @@ def run(
         from emulation import Testbed
         from emulation.cli.run_inputs import read_algorithms, read_scenario
         from emulation.cli.run_steps import require_arrivals, run_steps
-        from emulation.measure.results import require_writable
+        from emulation.measure.running.results import require_writable
 
         loaded, contenders = read_scenario(scenario, inputs, traffic), read_algorithms(algorithm or [], option or [])
         require_writable(out := out or Path("results", time.strftime("%Y%m%d-%H%M%S")))

@@ -8,9 +8,9 @@ from cluspr import algorithms
 from cluspr.errors import InputError, unknown
 from cluspr.model import Flow, Scenario
 from cluspr.traffic import is_capture, traffic_faults
-from emulation.measure.scaling import require_memory
+from emulation.measure.running.scaling import require_memory
+from emulation.measure.running.traffic import chosen_sender
 from emulation.measure.senders.generator.captures import read_capture
-from emulation.measure.traffic import chosen_sender
 from emulation.network.traffic_matches import MAX_FLOWS
 from emulation.nfs.programs import require_nfs
 from nf_containers.runtime.catalogue import nf_names

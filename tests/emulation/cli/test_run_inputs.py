@@ -12,8 +12,8 @@ from cluspr.workloads import generate
 from emulation import Testbed
 from emulation.cli.run_inputs import read_algorithms, read_scenario
 from emulation.cli.terminal import printable
-from emulation.measure.pacing import Pacing
-from emulation.measure.scaling import default_dilation, default_time_scale
+from emulation.measure.running.pacing import Pacing
+from emulation.measure.running.scaling import default_dilation, default_time_scale
 
 DEFAULT = read_scenario(None, Inputs())
 

@@ -6,8 +6,8 @@ import pytest
 from cluspr.clock import Clock
 from cluspr.errors import ClusprError
 from cluspr.measurements import LOSS_CAUSES, DelaySpread, FlowMeasurement
-from emulation.measure.fidelity import Conditions, ProcessorUse, early_excess, grounds_for_distrust, verdict
-from emulation.measure.meter import attribute
+from emulation.measure.judging.fidelity import Conditions, ProcessorUse, early_excess, grounds_for_distrust, verdict
+from emulation.measure.judging.meter import attribute
 from emulation.measure.senders.iperf import Report, read_result
 
 SENDER = "[  1] 0.0000-3.2593 sec  22.5 KBytes  56.7 Kbits/sec  16/0        6 pps\n[  1] Sent 18 datagrams\n"

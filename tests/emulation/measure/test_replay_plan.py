@@ -1,6 +1,6 @@
 from cluspr.judging.check import check
 from cluspr.model import Flow, Instance, Link, Node, Scenario
-from emulation.measure.replay_plan import Logbook
+from emulation.measure.judging.replay_plan import Logbook
 
 SCENARIO = Scenario(
     (Node("a", "access"), Node("z", "access"), Node("m", "core", 1, 2), Node("n", "core", 1, 2)),

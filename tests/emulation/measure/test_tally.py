@@ -3,8 +3,8 @@ import math
 import pytest
 
 from cluspr.clock import Clock
+from emulation.measure.judging.tally import Sent, Tally
 from emulation.measure.senders.streams import Packets, Report, Transfer, frame_bytes
-from emulation.measure.tally import Sent, Tally
 
 TENFOLD = Clock(dilation=10)
 

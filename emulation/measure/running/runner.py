@@ -14,11 +14,11 @@ from cluspr.measurements import Measurements
 from cluspr.model import Flow, Plan, Scenario
 from cluspr.running.planning import plan as plan_offline
 from emulation.emulator import Emulator
-from emulation.measure.all_at_once import AllAtOnce, deploy
-from emulation.measure.pacing import Pacing, Timing, require_positive
-from emulation.measure.recording import Recording, Result
-from emulation.measure.replay import Replay
-from emulation.measure.results import Results
+from emulation.measure.running.all_at_once import AllAtOnce, deploy
+from emulation.measure.running.pacing import Pacing, Timing, require_positive
+from emulation.measure.running.recording import Recording, Result
+from emulation.measure.running.replay import Replay
+from emulation.measure.running.results import Results
 
 _LOOK_EVERY_S = 1
 

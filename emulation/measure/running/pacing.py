@@ -7,7 +7,7 @@ from typing import Literal
 from cluspr.clock import Clock
 from cluspr.errors import InputError
 from cluspr.model import Scenario
-from emulation.measure.scaling import default_dilation, default_time_scale, round_dilations, span_s
+from emulation.measure.running.scaling import default_dilation, default_time_scale, round_dilations, span_s
 
 DEFAULT_DURATION_S = 10.0
 _LONGEST_SLOWED_DURATION_S = 20.0

@@ -11,7 +11,7 @@ from pathlib import Path
 from cluspr.errors import InputError
 from cluspr.formats import load_scenario, save, write_text
 from cluspr.model import Scenario
-from emulation.measure.recording import Result
+from emulation.measure.running.recording import Result
 from emulation.system.ownership import hand_over
 
 

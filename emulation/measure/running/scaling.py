@@ -12,7 +12,7 @@ from cluspr.errors import ClusprError
 from cluspr.model import Flow, Scenario, chain_delay_ms
 from cluspr.network import Network
 from cluspr.traffic import traffic_kind
-from emulation.measure.fidelity import MAX_MEDIAN_ERROR_SHARE
+from emulation.measure.judging.fidelity import MAX_MEDIAN_ERROR_SHARE
 from emulation.measure.senders.streams import BURSTY_KINDS, FRAME_BYTES
 
 # Processor time for one packet, measured on the machine of docs/results/testbed.md.

@@ -16,11 +16,11 @@ from cluspr.errors import ClusprError
 from cluspr.measurements import Measurements
 from cluspr.model import Flow, Instance
 from emulation.emulator import Answer, Emulator
-from emulation.measure.changed_links import ChangedLinks
-from emulation.measure.recording import Recording, Result
-from emulation.measure.replay_plan import Logbook
-from emulation.measure.scaling import span_s
-from emulation.measure.traffic import Booking, Traffic, chosen_sender, reserve_sample
+from emulation.measure.judging.changed_links import ChangedLinks
+from emulation.measure.judging.replay_plan import Logbook
+from emulation.measure.running.recording import Recording, Result
+from emulation.measure.running.scaling import span_s
+from emulation.measure.running.traffic import Booking, Traffic, chosen_sender, reserve_sample
 from emulation.system.scheduling import favour
 
 _TICK_S = 0.03

@@ -13,7 +13,7 @@ from cluspr.errors import ClusprError
 from cluspr.measurements import Measurements
 from cluspr.model import Plan, Scenario
 from emulation.emulator import Emulator
-from emulation.measure.traffic import Traffic
+from emulation.measure.running.traffic import Traffic
 
 _TICK_S = 0.05
 

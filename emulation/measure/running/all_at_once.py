@@ -9,9 +9,9 @@ from cluspr.errors import ClusprError
 from cluspr.measurements import Measurements
 from cluspr.model import Flow, Plan, Scenario
 from emulation.emulator import Emulator
-from emulation.measure.changed_links import ChangedLinks
-from emulation.measure.recording import Recording, Result
-from emulation.measure.traffic import Booking, Traffic, chosen_sender, reserve_sample
+from emulation.measure.judging.changed_links import ChangedLinks
+from emulation.measure.running.recording import Recording, Result
+from emulation.measure.running.traffic import Booking, Traffic, chosen_sender, reserve_sample
 
 _TICK_S = 0.1
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from cluspr.errors import ClusprError
 from emulation.emulator import Emulator
-from emulation.measure.fidelity import ProcessorUse
+from emulation.measure.judging.fidelity import ProcessorUse
 
 # A drop counter also counts probes and iperf's closing datagrams, so the surest causes claim losses first.
 _CAUSES_IN_ORDER = ("nf_verdict", "nf_queue", "link_queue", "emulator", "link_loss", "killed", "no_rule", "link_down")

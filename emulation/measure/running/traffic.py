@@ -17,9 +17,18 @@ from cluspr.measurements import Happening, Measurements
 from cluspr.model import Flow
 from cluspr.traffic import Event, traffic_kind
 from emulation.emulator import Emulator
-from emulation.measure.events import Schedule
-from emulation.measure.fidelity import Conditions, Ground, early_excess, grounds_for_distrust, typical_path_ms, verdict
-from emulation.measure.meter import Meter, attribute
+from emulation.measure.judging.fidelity import (
+    Conditions,
+    Ground,
+    early_excess,
+    grounds_for_distrust,
+    typical_path_ms,
+    verdict,
+)
+from emulation.measure.judging.meter import Meter, attribute
+from emulation.measure.judging.tally import Sent, Tally
+from emulation.measure.judging.witnesses import Witnesses
+from emulation.measure.running.events import Schedule
 from emulation.measure.senders.generator.captures import read_capture
 from emulation.measure.senders.generator.process import Generator
 from emulation.measure.senders.iperf import LONGEST_GAP_S, Iperf
@@ -32,8 +41,6 @@ from emulation.measure.senders.streams import (
     Unmeasured,
     frame_bytes,
 )
-from emulation.measure.tally import Sent, Tally
-from emulation.measure.witnesses import Witnesses
 from emulation.system.scheduling import processors_awake
 
 SENDERS = ("auto", "iperf", "builtin")

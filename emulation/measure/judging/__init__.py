@@ -1,0 +1,1 @@
+"""What a run showed: the figures, where packets went or were lost, and whether to trust it all."""
