@@ -7,7 +7,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 from cluspr.errors import CapacityError, InputError
-from cluspr.model import TOLERANCE, Flow, Instance, NFType, Route, route_delay_ms
+from cluspr.model import TOLERANCE, Flow, Instance, NFType, Route, priorities_fault, route_delay_ms
 from cluspr.network import Network
 
 
@@ -107,23 +107,37 @@ class Allocation:
         self._load_mbps[instance_id], self._visits[instance_id] = 0.0, 0
         return instance
 
-    def admit(self, flow: Flow, instances: Sequence[str], path: Sequence[str] | None = None) -> Route:
+    def admit(
+        self,
+        flow: Flow,
+        instances: Sequence[str],
+        path: Sequence[str] | None = None,
+        priorities: Sequence[int] | None = None,
+    ) -> Route:
         """Serve a flow by these instances, along `path` or else along shortest paths between them.
 
+        `priorities` has a number for each instance, which serves the lowest first. All are 0 by default.
         Raises CapacityError if an instance or a link is too full, and InputError if this is no
         route for the flow. Nothing changes in either case.
         """
         if flow.id in self._routes:
             raise InputError(f"flow {flow.id!r} is admitted already")
-        route = self._checked_route(flow, instances, path)
+        route = self._checked_route(flow, instances, path, () if priorities is None else priorities)
         self._flows[flow.id], self._routes[flow.id] = flow, route
         self._rejections.pop(flow.id, None)
         self._book(route, flow.rate_mbps, +1)
         return route
 
-    def move(self, flow_id: str, instances: Sequence[str], path: Sequence[str] | None = None) -> Route:
+    def move(
+        self,
+        flow_id: str,
+        instances: Sequence[str],
+        path: Sequence[str] | None = None,
+        priorities: Sequence[int] | None = None,
+    ) -> Route:
         """Give an admitted flow another route, as `admit` would. It may count on the rates that it holds now.
 
+        It keeps its priorities unless it is given others, and a change of those alone is a move too.
         The instances that it leaves keep their cores until the hand-over ends, so new ones must fit beside them.
         Raises as `admit` does, and CapacityError for a pinned flow. Nothing changes in either case.
         """
@@ -133,8 +147,9 @@ class Allocation:
             raise CapacityError(f"flow {flow_id!r} is pinned, so it cannot move")
         flow, old = self._flows[flow_id], self._routes[flow_id]
         with self.lifted(flow_id):
-            route = self._checked_route(flow, instances, path, kept=old.instances)
-            if (route.instances, route.path) == (old.instances, old.path):
+            priorities = old.priorities if priorities is None else priorities
+            route = self._checked_route(flow, instances, path, priorities, kept=old.instances)
+            if (route.instances, route.path, route.priorities) == (old.instances, old.path, old.priorities):
                 return old
             self._routes[flow_id] = route
         self._left[flow_id] = self._left.get(flow_id, ()) + old.instances
@@ -203,11 +218,18 @@ class Allocation:
         return idle
 
     def _checked_route(
-        self, flow: Flow, instances: Sequence[str], path: Sequence[str] | None, kept: Sequence[str] = ()
+        self,
+        flow: Flow,
+        instances: Sequence[str],
+        path: Sequence[str] | None,
+        priorities: Sequence[int],
+        kept: Sequence[str] = (),
     ) -> Route:
         chain = [self._instances[name] for name in instances if name in self._instances]
         if len(chain) != len(instances) or tuple(instance.type for instance in chain) != tuple(flow.chain):
             raise InputError(f"flow {flow.id!r}: instances {list(instances)} are not its chain {list(flow.chain)}")
+        if fault := priorities_fault(priorities, instances):
+            raise InputError(f"flow {flow.id!r}: {fault}")
         stops = [flow.src, *(instance.node for instance in chain), flow.dst]
         if path is None:
             path = self.network.walk(stops)
@@ -221,7 +243,8 @@ class Allocation:
                 raise CapacityError(f"{instance.id} does not have {flow.rate_mbps:g} Mbit/s free")
         if hop := self.full_link(path, flow.rate_mbps):
             raise CapacityError(f"the link from {hop[0]} to {hop[1]} does not have {flow.rate_mbps:g} Mbit/s free")
-        return Route(flow.id, tuple(instances), tuple(path), self._delay_ms(flow, path))
+        stated = tuple(map(int, priorities)) if any(priorities) else ()
+        return Route(flow.id, tuple(instances), tuple(path), self._delay_ms(flow, path), priorities=stated)
 
     def _delay_ms(self, flow: Flow, path: Sequence[str]) -> float:
         return route_delay_ms(path, flow.chain, self.network.link_delay_ms, self.nf_types)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
+from numbers import Integral
 from typing import Any, Literal, Protocol
 
 from cluspr.traffic import Event
@@ -27,6 +28,7 @@ class Node:
     role: Role
     cores: float = 0
     memory_gb: float = 0
+    resources: Mapping[str, float] = field(default_factory=dict, hash=False, metadata=since(3))
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,6 +62,8 @@ class NFType:
     memory_gb: float = 2
     rate_mbps: float = 10
     delay_ms: float = 0
+    cores_per_mbps: float = field(default=0, metadata=since(3))
+    needs: Mapping[str, float] = field(default_factory=dict, hash=False, metadata=since(3))
 
 
 PAPER_NF_TYPES = tuple(NFType(name) for name in ("firewall", "dpi", "nat", "ids", "proxy"))
@@ -95,6 +99,7 @@ class Flow:
     # What the testbed sends. Planning looks at neither.
     traffic: str | None = field(default=None, metadata=since(2))
     response_bytes: int | None = field(default=None, metadata=since(2))
+    strict: bool = field(default=False, metadata=since(3))
 
     def is_met_by(self, delay_ms: float) -> bool:
         return delay_ms <= self.max_delay_ms + TOLERANCE
@@ -102,10 +107,11 @@ class Flow:
 
 @dataclass(frozen=True, slots=True)
 class Prices:
-    """What an hour costs: of one core in use, and of one Mbit/s over one link."""
+    """What an hour costs: of one core in use, of one Mbit/s over one link, and of a node that runs any instance."""
 
     core_price: float
     hop_price: float
+    server_price: float = field(default=0, metadata=since(3))
 
 
 @dataclass(frozen=True, slots=True)
@@ -136,17 +142,21 @@ class Instance:
 
 @dataclass(frozen=True, slots=True)
 class Move:
-    """From `at_s` on, a running flow takes these instances and this path."""
+    """From `at_s` on, a running flow takes these instances, this path and these priorities."""
 
     at_s: float
     instances: tuple[str, ...]
     path: tuple[str, ...]
     delay_ms: float
+    priorities: tuple[int, ...] = field(default=(), metadata=since(3))
 
 
 @dataclass(frozen=True, slots=True)
 class Route:
-    """How the flow `id` is served, until the first of its `moves`. `path` has every node crossed, repeats included."""
+    """How the flow `id` is served, until the first of its `moves`. `path` has every node crossed, repeats included.
+
+    `priorities` has a number for each of `instances`, which serves the lowest first. With none, all are 0.
+    """
 
     id: str
     instances: tuple[str, ...]
@@ -154,6 +164,7 @@ class Route:
     delay_ms: float
     start_s: float | None = None
     moves: tuple[Move, ...] = field(default=(), metadata=since(2))
+    priorities: tuple[int, ...] = field(default=(), metadata=since(3))
 
     def at(self, time_s: float) -> "Route | Move":
         """What serves the flow at this time."""
@@ -166,6 +177,19 @@ class Route:
         stops_s = [*starts_s[1:], math.inf if duration_s is None else start_s + duration_s]
         ways: list[Route | Move] = [self, *self.moves]
         return list(zip(ways, starts_s, stops_s, strict=True))
+
+
+def priorities_of(way: Route | Move) -> tuple[int, ...]:
+    return way.priorities or (0,) * len(way.instances)
+
+
+def priorities_fault(priorities: Sequence[int], instances: Sequence[str]) -> str | None:
+    """Why these are no priorities for these instances, if they are not."""
+    if len(priorities) not in (0, len(instances)):
+        return f"has {len(priorities)} priorities for {len(instances)} instances"
+    if not all(isinstance(each, Integral) and not isinstance(each, bool) and each >= 0 for each in priorities):
+        return f"its priorities {list(priorities)} must be whole numbers from 0 up"
+    return None
 
 
 @dataclass(frozen=True, slots=True)

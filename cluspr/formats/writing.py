@@ -7,7 +7,7 @@ import math
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import fields, is_dataclass
+from dataclasses import MISSING, fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -55,7 +55,7 @@ def _plain(value: Any, versions: set[int]) -> Any:
         for field in fields(value):
             member = getattr(value, field.name)
             if "since" in field.metadata:
-                if member == field.default:
+                if member == (field.default if field.default_factory is MISSING else field.default_factory()):
                     continue
                 versions.add(field.metadata["since"])
             member = _plain(member, versions)

@@ -5,7 +5,18 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
-from cluspr.model import HANDOVER_S, Flow, Instance, Move, Plan, Route, Scenario, directions_of, route_delay_ms
+from cluspr.model import (
+    HANDOVER_S,
+    Flow,
+    Instance,
+    Move,
+    Plan,
+    Route,
+    Scenario,
+    directions_of,
+    priorities_fault,
+    route_delay_ms,
+)
 from cluspr.validation import validate
 
 # Plans come from files, whose numbers may have been rounded.
@@ -105,6 +116,8 @@ class _Audit:
         if (types := [instance.type for instance in chain]) != list(flow.chain):
             yield f"passes [{', '.join(types)}], but its chain is [{', '.join(flow.chain)}]"
             return
+        if fault := priorities_fault(route.priorities, route.instances):
+            yield fault
         for instance in chain:
             born_s, gone_s = _lifetime(instance)
             if born_s > start_s + _SLACK or gone_s < stop_s - _SLACK:

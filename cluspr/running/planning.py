@@ -1,12 +1,13 @@
 """Runs an offline algorithm on a scenario."""
 
 import logging
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 from cluspr.algorithms import check_options, offline_algorithm, takes_option
 from cluspr.allocation import Allocation
 from cluspr.errors import InputError
+from cluspr.formats.writing import to_json
 from cluspr.model import Plan, Rejection, Scenario
 from cluspr.network import Network
 from cluspr.validation import validate
@@ -24,9 +25,8 @@ def plan(scenario: Scenario, algorithm: str = "cluspr", *, seed: int = 0, **opti
     if takes_option(algorithm, "seed"):
         options["seed"] = seed
     if scenario.prices:
-        options = {
-            name: price for name, price in asdict(scenario.prices).items() if takes_option(algorithm, name)
-        } | options
+        prices = to_json(scenario.prices)
+        options = {name: price for name, price in prices.items() if takes_option(algorithm, name)} | options
     check_options(algorithm, options)
     if online := scenario.online:
         logging.getLogger("cluspr").warning(

@@ -53,7 +53,10 @@ def simulate(scenario: Scenario, algorithm: str = "icluspr", **options: Any) -> 
             if (stay_s := duration_s[route.id]) is not None and stay_s < math.inf:
                 heapq.heappush(endings, (now_s + stay_s, route.id, 0))
         for route in decided.moved:
-            moves = (*routes[route.id].moves, Move(now_s, route.instances, route.path, route.delay_ms))
+            moves = (
+                *routes[route.id].moves,
+                Move(now_s, route.instances, route.path, route.delay_ms, route.priorities),
+            )
             routes[route.id] = replace(routes[route.id], moves=moves)
             heapq.heappush(endings, (now_s + HANDOVER_S, route.id, len(moves)))
     end_until(math.inf)

@@ -2,7 +2,6 @@
 
 import json
 import sys
-from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -10,6 +9,7 @@ from typing import Annotated
 import typer
 
 from cluspr.errors import InputError, unknown
+from cluspr.formats import to_json
 from emulation.system.containment import contain
 from emulation.system.prerequisites import require_packages, require_root
 
@@ -49,4 +49,4 @@ def calibrate(
     if found.web_mbps is not None:
         say(f"It terminates web connections. One download that it cannot cache: {found.web_mbps:.0f} Mbit/s")
     say(f"Delay when idle: {found.delay_ms:.3f} ms. Memory after the trials: {found.memory_mb:.0f} MB")
-    print(json.dumps(asdict(found.nf_type())))
+    print(json.dumps(to_json(found.nf_type())))

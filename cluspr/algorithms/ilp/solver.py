@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import asdict
 from typing import Any
 
 from cluspr.algorithms.baselines.viterbi import viterbi
@@ -105,7 +104,9 @@ class _Search:
         cluspr(flows, plan := self._empty())
         self._keep(plan)
         if prices := self._objective.prices:
-            viterbi(flows, plan := self._empty(), **asdict(prices), look_ahead=False)
+            viterbi(
+                flows, plan := self._empty(), core_price=prices.core_price, hop_price=prices.hop_price, look_ahead=False
+            )
             self._keep(plan)
 
     def solve_without_links(self, usable: Sequence[Reach], deadline: float) -> None:

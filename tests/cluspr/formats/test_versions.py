@@ -59,7 +59,7 @@ def test_what_is_saved_opens_again(name, load, tmp_path):
 
 @pytest.mark.parametrize(("name", "load"), READERS)
 def test_a_later_version_is_named_before_its_new_keys(name, load, write, refusal):
-    newest = {load_measurements: 1, load_plan: 2, load_scenario: 3}[load]
+    newest = {load_measurements: 1, load_plan: 3, load_scenario: 3}[load]
     message = refusal(load, write(name, json.dumps({"novelty": 1, **frozen(name), "version": newest + 1})))
     assert message == f"{name}, line 1, version: is {newest + 1}, and this release reads up to {newest}; upgrade cluspr"
 
