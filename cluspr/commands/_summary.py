@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from cluspr.model import Plan, Scenario
 
 _EXAMPLES = 3
+_QUEUES_MATTER = 0.1  # of all flows
 # How our algorithms went about it. The plan's file and --json have these.
 _INNER_DETAILS = frozenset(("sizing", "clusters", "groups", "sized_instances", "placed_instances", "seed", "variables"))
 _LEGEND = {
@@ -22,6 +23,8 @@ _LEGEND = {
     "used": "the instances that it does use",
     "admitted": "the share of flows that get a route through their NFs",
     "met": "the share of flows that arrive within their delay bound",
+    "on average": "the same with waiting in queues, if packets come at random (Poisson): by a flow's mean delay",
+    "by 99%": "the same by the delay that 99% of a flow's packets keep to",
     "bound": "proven: no plan within this budget meets more",
     "flows met an instance": "how many more flows are met for each instance added since the row above",
     "mean delay": "a flow's delay over that of its shortest path, on average",
@@ -46,13 +49,20 @@ def say(line: str, *, err: bool = False) -> None:
 
 def metrics_json(scenario: "Scenario", found: "Metrics") -> dict[str, Any]:
     """A share of no flows is null."""
-    return asdict(found) | ({} if scenario.flows else {"admitted": None, "met": None})
+    return asdict(found) | (
+        {} if scenario.flows else dict.fromkeys(("admitted", "met", "met_on_average", "met_by_99_percent"))
+    )
 
 
 def figures(found: "Metrics", scenario: "Scenario") -> dict[str, str]:
+    shares = {
+        "admitted": found.admitted,
+        "met": found.met,
+        "on average": found.met_on_average,
+        "by 99%": found.met_by_99_percent,
+    }
     shown = {
-        "admitted": _percent(found.admitted) if scenario.flows else "-",
-        "met": _percent(found.met) if scenario.flows else "-",
+        **{name: _percent(share) if scenario.flows and share is not None else "-" for name, share in shares.items()},
         "mean delay": _or_dash("{:.2f}x", found.mean_normalised_delay),
         "worst delay": _or_dash("{:.2f}x", found.worst_normalised_delay),
         "instances": str(found.instances),
@@ -67,10 +77,9 @@ def figures(found: "Metrics", scenario: "Scenario") -> dict[str, str]:
 
 
 def usage_figures(used: "Usage") -> dict[str, str]:
-    traffic_mbps = used.traffic_hops_mbps
     return {
         "servers": f"{round(used.servers, 1):g}",
-        "traffic x hops": f"{traffic_mbps:,.0f}" if traffic_mbps >= 1000 else f"{traffic_mbps:.4g}",
+        "traffic x hops": _amount(used.traffic_hops_mbps),
         "fullest link": f"{used.fullest_link:.1%}",
         **({} if used.cost is None else {"cost": f"{used.cost:,.2f}" if used.cost >= 1 else f"{used.cost:.3g}"}),
     }
@@ -86,11 +95,17 @@ def print_summary(scenario: "Scenario", plan: "Plan", found: "Metrics", used: "U
         for route in plan.flows
         if not flows[route.id].is_met_by(max([route.delay_ms, *(move.delay_ms for move in route.moves)]))
     ]
+    admitted_mbps = f"{_amount(found.admitted_mbps)} Mbit/s"
+    if plan.rejected:
+        admitted_mbps = f"{_amount(found.admitted_mbps)} of {_amount(sum(f.rate_mbps for f in scenario.flows))} Mbit/s"
     rows = {
         "algorithm": plan.algorithm + (f", sizing {sizing}" if (sizing := _chosen_sizing(plan)) else ""),
-        "admitted": f"{len(plan.flows)} of {len(flows)} flows ({shown['admitted']})",
+        "admitted": f"{len(plan.flows)} of {len(flows)} flows ({shown['admitted']}), {admitted_mbps}",
         "met their bound": f"{round(found.met * len(flows))} ({shown['met']})",
     }
+    bounded = any(flow.max_delay_ms < math.inf for flow in scenario.flows)
+    if bounded:
+        rows["with queues"] = f"{shown['on average']} on average, {shown['by 99%']} by 99% of packets, if Poisson"
     if found.mean_normalised_delay is not None:
         rows["delay"] = f"mean {shown['mean delay']}, worst {shown['worst delay']} the shortest path's"
     if "minimum" in shown:
@@ -120,8 +135,9 @@ def print_summary(scenario: "Scenario", plan: "Plan", found: "Metrics", used: "U
         say(f"Flows: {on_time:,} on time, {len(late):,} late{at_times}, {len(plan.rejected):,} rejected.")
         say("`cluspr explain SCENARIO PLAN FLOW` shows one flow's route, and why it is late or rejected.")
     else:
-        bounded = any(flow.max_delay_ms < math.inf for flow in scenario.flows)
         say("Every flow is served, and on time." if bounded else "Every flow is served. None has a delay bound.")
+    if found.met_on_average is not None and found.met_on_average < found.met - _QUEUES_MATTER:
+        say("Random traffic would wait in queues. cluspr-plus and icluspr-plus plan for that with -O queueing=mean.")
 
 
 def print_legend(rows: Sequence[Mapping[str, str]]) -> None:
@@ -171,6 +187,10 @@ def _detail(name: str, value: object) -> tuple[str, str]:
 def _percent(share: float) -> str:
     # Only all flows are shown as 100%.
     return f"{share if share == 1 else min(share, 0.999):.1%}"
+
+
+def _amount(value: float) -> str:
+    return f"{value:,.0f}" if value >= 1000 else f"{value:.4g}"
 
 
 def _or_dash(template: str, value: float | None) -> str:

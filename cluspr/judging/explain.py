@@ -10,12 +10,17 @@ import numpy as np
 from cluspr.algorithms.common.least_cost import shortest_route
 from cluspr.errors import InputError, unknown
 from cluspr.judging.check import check
+from cluspr.judging.waiting import waits_at
 from cluspr.model import TOLERANCE, Flow, Instance, Move, Plan, Route, Scenario, chain_delay_ms, route_delay_ms
 from cluspr.network import Network
+from cluspr.queueing import Place
+
+# Links where a packet waits less are not worth a line.
+_NOTABLE_MS = 0.01
 
 
 def explain(scenario: Scenario, plan: Plan, flow_id: str) -> str:
-    """The flow's route and delay, after each move too, and why it was rejected or is late.
+    """The flow's route and delay, after each move too, where it waits, and why it was rejected or is late.
 
     Raises InputError if there is no such flow, or the plan is not valid for the scenario.
     """
@@ -37,8 +42,9 @@ def explain(scenario: Scenario, plan: Plan, flow_id: str) -> str:
     if route.start_s is not None and flow.arrival_s is not None:
         lines.append(f"Arrives at {flow.arrival_s:g} s and starts at {route.start_s:g} s")
     periods = route.periods(flow.duration_s)
-    for way, start_s, _ in periods:
+    for way, start_s, stop_s in periods:
         lines += ["Route:" if way is route else f"Moves at {start_s:g} s to:", *case.itinerary(way)]
+        lines += case.waiting(way, (start_s + stop_s) / 2 if stop_s < math.inf else start_s)
         lines.append(
             f"Delay: {way.delay_ms:g} ms, of which {case.nf_ms:g} ms in NFs and "
             f"{max(round(way.delay_ms - case.nf_ms - case.shortest_ms, 6), 0):g} ms beyond the shortest path"
@@ -75,6 +81,34 @@ class _Case:
             f"  {route_delay_ms(route.path[:crossed], chain[:served], link_ms, self.kinds):8g} ms  {what}"
             for crossed, served, what in steps
         ]
+
+    def waiting(self, way: Route | Move, time_s: float) -> list[str]:
+        wait = waits_at(self.scenario, self.plan, self.network, time_s).get(self.flow.id)
+        if wait is None or not (wait.mean_ms >= _NOTABLE_MS or way.instances):
+            return []
+        lines = [f"Waiting in queues{f' at {time_s:g} s' * self.scenario.online}, if packets come at random (Poisson):"]
+        lines += [
+            self._place_line(place)
+            for place in wait.places
+            if isinstance(place.at, str) or place.mean_ms >= _NOTABLE_MS
+        ]
+        if wait.mean_ms == math.inf:
+            return [*lines, "  It is served last where there is no rate to spare, so that queue grows until it drops."]
+        for what, wait_ms in (("on average", wait.mean_ms), ("for 99% of its packets", wait.p99_ms)):
+            delay_ms = way.delay_ms + wait_ms
+            verdict = (
+                "in time" if self.flow.is_met_by(delay_ms) else f"late by {delay_ms - self.flow.max_delay_ms:.2f} ms"
+            )
+            lines.append(
+                f"  With waiting, {what}: {delay_ms:.2f} ms" + f", {verdict}" * (self.flow.max_delay_ms < math.inf)
+            )
+        return lines
+
+    def _place_line(self, place: Place) -> str:
+        mean = f"{place.mean_ms:8.2f} ms" if place.mean_ms < math.inf else "    endless"
+        if isinstance(place.at, str):
+            return f"  {mean}  at {place.at}, {place.load:.1%} full, with priority {place.priority}"
+        return f"  {mean}  on the link {' - '.join(place.at)}, {place.load:.1%} full"
 
     def why_late(self, now_s: float) -> str:
         """The first of these that fails: the network, its hosts, the placement, instances' room, links' room."""

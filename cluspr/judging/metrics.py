@@ -2,11 +2,12 @@
 
 import math
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
 from statistics import fmean
 
 from cluspr.algorithms.paper.sizing import minimum_counts
+from cluspr.judging.waiting import shares_met
 from cluspr.model import Plan, Prices, Scenario, route_delay_ms
 from cluspr.network import Network
 
@@ -16,9 +17,12 @@ class Metrics:
     """`admitted` and `met` are shares of all flows, and are 1 where there are none.
 
     Normalised delay is a flow's delay over that of its shortest path, for admitted flows whose shortest path has any.
-    `minimum_instances` is for offline scenarios, and the last three are for online ones. `mean_instances` covers the
+    `minimum_instances` is for offline scenarios, and the three after it for online ones. `mean_instances` covers the
     second half of the time up to the last arrival, since the first is warm-up. A flow that moves counts as met for the
     share of its life that it spends within its bound, and its delay is the mean over its life.
+
+    `met` leaves waiting in queues out. `met_on_average` and `met_by_99_percent` count it, for Poisson packets.
+    `admitted_mbps` is the sum of the admitted flows' rates.
     """
 
     admitted: float
@@ -30,6 +34,10 @@ class Metrics:
     mean_instances: float | None = None
     longest_wait_s: float | None = None
     moves_per_flow: float = 0.0
+    # Programs that build a Metrics from the fields above must still find it equal.
+    met_on_average: float | None = field(default=None, compare=False)
+    met_by_99_percent: float | None = field(default=None, compare=False)
+    admitted_mbps: float = field(default=0.0, compare=False)
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,6 +68,7 @@ def metrics(scenario: Scenario, plan: Plan) -> Metrics:
             ratios.append(mean_ms / shortest_ms)
     online = scenario.online
     waits_s = ((route.start_s or 0) - (flows[route.id].arrival_s or 0) for route in plan.flows)
+    on_average, by_99_percent = shares_met(scenario, plan, network)
     return Metrics(
         admitted=len(plan.flows) / len(flows) if flows else 1.0,
         met=met / len(flows) if flows else 1.0,
@@ -70,6 +79,9 @@ def metrics(scenario: Scenario, plan: Plan) -> Metrics:
         mean_instances=_mean_instances(scenario, plan) if online else None,
         longest_wait_s=max(waits_s, default=None) if online else None,
         moves_per_flow=sum(len(route.moves) for route in plan.flows) / max(len(flows), 1),
+        met_on_average=on_average,
+        met_by_99_percent=by_99_percent,
+        admitted_mbps=sum(flows[route.id].rate_mbps for route in plan.flows),
     )
 
 
