@@ -1,4 +1,4 @@
-"""The ledger of instances and admitted flows. It alone changes them, and it refuses to exceed a capacity."""
+"""The ledger of instances and admitted flows. It alone changes them, and it refuses to break a rule."""
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
@@ -7,7 +7,18 @@ from dataclasses import replace
 from itertools import pairwise
 
 from cluspr.errors import CapacityError, InputError
-from cluspr.model import TOLERANCE, Flow, Instance, NFType, Route, priorities_fault, route_delay_ms
+from cluspr.model import (
+    TOLERANCE,
+    Flow,
+    Instance,
+    NFType,
+    Route,
+    lacking,
+    priorities_fault,
+    resource_names,
+    route_delay_ms,
+    spoken,
+)
 from cluspr.network import Network
 
 
@@ -20,6 +31,8 @@ class Allocation:
     def __init__(self, network: Network, nf_types: Iterable[NFType]) -> None:
         self.network = network
         self.nf_types: Mapping[str, NFType] = {kind.name: kind for kind in nf_types}
+        self.resources = resource_names(self.nf_types.values())
+        self.grows = any(kind.cores_per_mbps for kind in self.nf_types.values())  # whether any cores follow the load
         self.pinned: Collection[str] = frozenset()
         self._instances: dict[str, Instance] = {}
         self._flows: dict[str, Flow] = {}
@@ -29,6 +42,8 @@ class Allocation:
         self._by_node: dict[str, dict[str, Instance]] = {node.id: {} for node in network.nodes}
         self._load_mbps: dict[str, float] = {}
         self._visits: dict[str, int] = {}
+        self._in_use: dict[str, dict[str, float]] = {}  # by node, worked out when asked for and dropped on a change
+        self._bears_lateness = False
         self._link_load_mbps: defaultdict[tuple[str, str], float] = defaultdict(float)
         self._serials: Counter[str] = Counter()
         self._left: dict[str, tuple[str, ...]] = {}  # for each flow in mid-move, the instances that it came from
@@ -57,11 +72,35 @@ class Allocation:
         return self._load_mbps[instance_id]
 
     def free_mbps(self, instance_id: str) -> float:
-        """What the instance can take on, which is nothing on a barred node."""
+        """What the instance can take on: nothing on a barred node, and no more than its node has cores for."""
         instance = self._instances[instance_id]
         if instance.node in self.network.barred:
             return 0.0
-        return self.nf_types[instance.type].rate_mbps - self._load_mbps[instance_id]
+        kind = self.nf_types[instance.type]
+        free_mbps = kind.rate_mbps - self._load_mbps[instance_id]
+        if kind.cores_per_mbps:
+            return min(free_mbps, max(self.free_on(instance.node)["cores"], 0) / kind.cores_per_mbps)
+        return free_mbps
+
+    def free_on(self, node: str) -> dict[str, float]:
+        """What the node has left of each of `resources`, in their order. Below 0 only on a barred or failed node."""
+        if (in_use := self._in_use.get(node)) is None:
+            in_use = self._in_use[node] = dict.fromkeys(self.resources, 0.0)
+            for instance in self._by_node[node].values():
+                for name, amount in self.nf_types[instance.type].holds(self._load_mbps[instance.id]).items():
+                    in_use[name] += amount
+        offered = self.network.nodes[self.network.index[node]].offers()
+        return {name: offered.get(name, 0) - amount for name, amount in in_use.items()}
+
+    def lacks(self, node: str, *wanted: Mapping[str, float]) -> str | None:
+        """A resource that the node has too little left of for all of these, which come from `NFType.holds`."""
+        if self.network.nodes[self.network.index[node]].cores <= 0:
+            return "cores"  # Such a node hosts nothing, however small.
+        return lacking(self.free_on(node), *wanted)
+
+    def is_plain(self, flows: Iterable[Flow]) -> bool:
+        """Whether these flows pose the paper's problem: fixed cores and memory alone, and no strict bound."""
+        return self.resources == resource_names(()) and not self.grows and not any(flow.strict for flow in flows)
 
     def link_free_mbps(self, a: str, b: str) -> float:
         """What is left in the direction from a to b."""
@@ -83,20 +122,14 @@ class Allocation:
         """The ids of the flows that pass this instance."""
         return [name for name, route in self._routes.items() if instance_id in route.instances]
 
-    def can_host(self, nf_type: str, node: str) -> bool:
-        """Whether the node has the cores and the memory for one more instance."""
-        host = self.network.nodes[self.network.index[node]]
-        kinds = [self.nf_types[nf_type], *(self.nf_types[other.type] for other in self._by_node[node].values())]
-        return (
-            host.cores > 0
-            and sum(kind.cores for kind in kinds) <= host.cores + TOLERANCE
-            and sum(kind.memory_gb for kind in kinds) <= host.memory_gb + TOLERANCE
-        )
+    def can_host(self, nf_type: str, node: str, load_mbps: float = 0) -> bool:
+        """Whether the node has the resources for one more instance, with this load."""
+        return self.lacks(node, self.nf_types[nf_type].holds(load_mbps)) is None
 
     def open(self, nf_type: str, node: str, instance_id: str | None = None) -> Instance:
         """Start an instance. Raises CapacityError if the node is full."""
-        if not self.can_host(nf_type, node):
-            raise CapacityError(f"{node} has no cores or memory left for a {nf_type} instance")
+        if resource := self.lacks(node, self.nf_types[nf_type].holds()):
+            raise CapacityError(f"{node} has no {spoken(resource)} left for a {nf_type} instance")
         if instance_id in self._instances:
             raise InputError(f"instance {instance_id!r} exists already")
         while instance_id is None or instance_id in self._instances:
@@ -105,6 +138,7 @@ class Allocation:
         instance = Instance(instance_id, nf_type, node)
         self._instances[instance_id] = self._by_type[nf_type][instance_id] = self._by_node[node][instance_id] = instance
         self._load_mbps[instance_id], self._visits[instance_id] = 0.0, 0
+        self._in_use.pop(node, None)
         return instance
 
     def admit(
@@ -117,8 +151,8 @@ class Allocation:
         """Serve a flow by these instances, along `path` or else along shortest paths between them.
 
         `priorities` has a number for each instance, which serves the lowest first. All are 0 by default.
-        Raises CapacityError if an instance or a link is too full, and InputError if this is no
-        route for the flow. Nothing changes in either case.
+        Raises CapacityError if an instance, a link or a node's cores are too full, or the flow is strict and would
+        be late, and InputError if this is no route for the flow. Nothing changes in either case.
         """
         if flow.id in self._routes:
             raise InputError(f"flow {flow.id!r} is admitted already")
@@ -138,7 +172,8 @@ class Allocation:
         """Give an admitted flow another route, as `admit` would. It may count on the rates that it holds now.
 
         It keeps its priorities unless it is given others, and a change of those alone is a move too.
-        The instances that it leaves keep their cores until the hand-over ends, so new ones must fit beside them.
+        The instances that it leaves keep what an idle one holds until the hand-over ends, so new ones must fit beside
+        them. The cores of its load move at once. A strict flow that is late already may move, but become no later.
         Raises as `admit` does, and CapacityError for a pinned flow. Nothing changes in either case.
         """
         if flow_id not in self._routes:
@@ -148,7 +183,7 @@ class Allocation:
         flow, old = self._flows[flow_id], self._routes[flow_id]
         with self.lifted(flow_id):
             priorities = old.priorities if priorities is None else priorities
-            route = self._checked_route(flow, instances, path, priorities, kept=old.instances)
+            route = self._checked_route(flow, instances, path, priorities, old)
             if (route.instances, route.path, route.priorities) == (old.instances, old.path, old.priorities):
                 return old
             self._routes[flow_id] = route
@@ -158,7 +193,10 @@ class Allocation:
 
     @contextmanager
     def lifted(self, flow_id: str) -> Iterator[None]:
-        """Within this block the rates that the flow holds, if any, count as free. It is for looking only."""
+        """Within this block the flow's rates, and the cores that they take, count as free.
+
+        It is for looking, and for opening the instances that the flow then moves to.
+        """
         if flow := self._flows.get(flow_id):
             self._book(self._routes[flow_id], flow.rate_mbps, -1)
         try:
@@ -172,6 +210,15 @@ class Allocation:
         self._rejections[flow.id] = reason
 
     # The rest is for whoever runs the algorithm: the planner, the simulator or the controller.
+
+    @contextmanager
+    def bearing_lateness(self) -> Iterator[None]:
+        """Within this block a strict flow may be late. It is for one that runs already, and must not be dropped."""
+        usual, self._bears_lateness = self._bears_lateness, True
+        try:
+            yield
+        finally:
+            self._bears_lateness = usual
 
     def take_rejection(self, flow_id: str) -> str:
         return self._rejections.pop(flow_id, "the algorithm did not admit it, and gave no reason")
@@ -194,7 +241,10 @@ class Allocation:
         return route
 
     def update_delays(self) -> list[Route]:
-        """After `network` got other delays: state anew those of the routes that still work, and return the changed."""
+        """After `network` got other delays: state anew those of the routes that still work, and return the changed.
+
+        A strict flow that has become late stays admitted. The caller moves it, or reports it.
+        """
         changed = [
             replace(route, delay_ms=delay_ms)
             for name, route in self._routes.items()
@@ -215,6 +265,7 @@ class Allocation:
         for instance in idle:
             del self._instances[instance.id], self._load_mbps[instance.id], self._visits[instance.id]
             del self._by_type[instance.type][instance.id], self._by_node[instance.node][instance.id]
+            self._in_use.pop(instance.node, None)
         return idle
 
     def _checked_route(
@@ -223,7 +274,7 @@ class Allocation:
         instances: Sequence[str],
         path: Sequence[str] | None,
         priorities: Sequence[int],
-        kept: Sequence[str] = (),
+        old: Route | None = None,
     ) -> Route:
         chain = [self._instances[name] for name in instances if name in self._instances]
         if len(chain) != len(instances) or tuple(instance.type for instance in chain) != tuple(flow.chain):
@@ -236,15 +287,40 @@ class Allocation:
         elif not self._is_walk(path, stops):
             raise InputError(f"flow {flow.id!r}: its path is no walk from source to destination via its instances")
         for instance in chain:
-            if instance.node in self.network.barred and instance.id not in kept:
+            if instance.node in self.network.barred and not (old and instance.id in old.instances):
                 raise CapacityError(f"{instance.id} is on {instance.node}, which takes no new flows")
             free_mbps = self.nf_types[instance.type].rate_mbps - self._load_mbps[instance.id]
             if instances.count(instance.id) * flow.rate_mbps > free_mbps + TOLERANCE:
                 raise CapacityError(f"{instance.id} does not have {flow.rate_mbps:g} Mbit/s free")
+        if self.grows:
+            self._check_growth(flow, instances, old.instances if old else ())
         if hop := self.full_link(path, flow.rate_mbps):
             raise CapacityError(f"the link from {hop[0]} to {hop[1]} does not have {flow.rate_mbps:g} Mbit/s free")
+        delay_ms = self._delay_ms(flow, path)
+        if flow.strict and not flow.is_met_by(delay_ms):
+            excused = self._bears_lateness or (old and delay_ms <= old.delay_ms + TOLERANCE)
+            if not excused:
+                raise CapacityError(
+                    f"it would take {delay_ms:g} ms, and its bound of {flow.max_delay_ms:g} ms is strict"
+                )
         stated = tuple(map(int, priorities)) if any(priorities) else ()
-        return Route(flow.id, tuple(instances), tuple(path), self._delay_ms(flow, path), priorities=stated)
+        return Route(flow.id, tuple(instances), tuple(path), delay_ms, priorities=stated)
+
+    def _check_growth(self, flow: Flow, instances: Sequence[str], before: Sequence[str]) -> None:
+        """A node must have the cores for all the flow's stages there. On a barred one it may keep what it had."""
+        had = self._growth(flow, before)
+        for node, cores in self._growth(flow, instances).items():
+            kept = had[node] if node in self.network.barred else 0
+            if cores > kept and self.lacks(node, {"cores": cores}):
+                raise CapacityError(
+                    f"{node} has no cores left for {flow.rate_mbps:g} Mbit/s more, which take {cores:g}"
+                )
+
+    def _growth(self, flow: Flow, instances: Sequence[str]) -> defaultdict[str, float]:
+        cores: defaultdict[str, float] = defaultdict(float)
+        for instance in map(self._instances.__getitem__, instances):
+            cores[instance.node] += self.nf_types[instance.type].cores_per_mbps * flow.rate_mbps
+        return cores
 
     def _delay_ms(self, flow: Flow, path: Sequence[str]) -> float:
         return route_delay_ms(path, flow.chain, self.network.link_delay_ms, self.nf_types)
@@ -253,6 +329,8 @@ class Allocation:
         for name in route.instances:
             self._visits[name] += sign
             self._load_mbps[name] = self._load_mbps[name] + sign * rate_mbps if self._visits[name] else 0.0
+            if self.grows:
+                self._in_use.pop(self._instances[name].node, None)
         for hop in pairwise(route.path):
             self._link_load_mbps[hop] += sign * rate_mbps
             if self._link_load_mbps[hop] < TOLERANCE:

@@ -30,6 +30,10 @@ class Node:
     memory_gb: float = 0
     resources: Mapping[str, float] = field(default_factory=dict, hash=False, metadata=since(3))
 
+    def offers(self) -> dict[str, float]:
+        """What it has of each resource, cores and memory among them."""
+        return {"cores": self.cores, "memory_gb": self.memory_gb, **self.resources}
+
 
 @dataclass(frozen=True, slots=True)
 class Link:
@@ -64,6 +68,37 @@ class NFType:
     delay_ms: float = 0
     cores_per_mbps: float = field(default=0, metadata=since(3))
     needs: Mapping[str, float] = field(default_factory=dict, hash=False, metadata=since(3))
+
+    def holds(self, load_mbps: float = 0, instances: int = 1) -> dict[str, float]:
+        """What so many instances hold of each resource, with this load between them. With none, what the load adds."""
+        held = {
+            "cores": instances * self.cores + self.cores_per_mbps * load_mbps,
+            "memory_gb": instances * self.memory_gb,
+        }
+        for name, amount in self.needs.items():
+            held[name] = instances * amount
+        return held
+
+
+def lacking(free: Mapping[str, float], *wanted: Mapping[str, float]) -> str | None:
+    """The first resource of which too little is free for all of `wanted` together."""
+    total: dict[str, float] = {}
+    for amounts in wanted:
+        for name, amount in amounts.items():
+            total[name] = amount = total.get(name, 0) + amount
+            if amount and amount > free.get(name, 0) + TOLERANCE:
+                return name
+    return None
+
+
+def resource_names(nf_types: Iterable[NFType]) -> tuple[str, ...]:
+    """Cores, memory, and then whatever else these types need."""
+    return tuple(dict.fromkeys(name for kind in (NFType(""), *nf_types) for name in kind.holds()))
+
+
+def spoken(resource: str) -> str:
+    """A resource's name in a sentence."""
+    return "memory" if resource == "memory_gb" else resource
 
 
 PAPER_NF_TYPES = tuple(NFType(name) for name in ("firewall", "dpi", "nat", "ids", "proxy"))

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cluspr.errors import CapacityError
-from cluspr.model import TOLERANCE, Link, NFType, Node, route_delay_ms
+from cluspr.model import TOLERANCE, Link, NFType, Node, lacking, route_delay_ms
 
 # A link weighs its delay in whole microseconds times this, plus one. Sums are then exact, and of
 # two paths with equal delay the one with fewer hops wins, so zero-delay links cannot make a loop.
@@ -18,7 +18,7 @@ _HOPS_PER_MICROSECOND = 2**14
 class Network:
     """An immutable view of nodes and working links. Matrices are indexed by `index[node id]`.
 
-    A `barred` node forwards traffic, but shows no cores, and the instances that still run there take no new flow.
+    A `barred` node forwards traffic, but shows no resources, and the instances that still run there take no new flow.
     """
 
     def __init__(self, nodes: Sequence[Node], links: Iterable[Link], barred: Iterable[str] = ()) -> None:
@@ -32,6 +32,7 @@ class Network:
         # Each direction of each link.
         self.arcs = {(a, b): link for a, neighbours in self.neighbours.items() for b, link in neighbours.items()}
         self._paths: dict[tuple[str, str], tuple[str, ...]] = {}
+        self._most_load_mbps: dict[NFType, NDArray[np.float64]] = {}
         self._reaches_host: dict[NFType, NDArray[np.bool_]] = {}
 
     def without(self, links: Iterable[tuple[str, str]] = (), nodes: Iterable[str] = ()) -> "Network":
@@ -47,13 +48,20 @@ class Network:
         """The same network, with these nodes barred as well."""
         return Network(self.nodes, self.links, self.barred.union(nodes))
 
-    def hosts_for(self, kind: NFType) -> list[int]:
-        """The indexes of the nodes that are large enough for an instance of this type."""
-        return [
-            position
-            for position, node in enumerate(self.nodes)
-            if node.cores > 0 and kind.cores <= node.cores + TOLERANCE and kind.memory_gb <= node.memory_gb + TOLERANCE
-        ]
+    def hosts_for(self, kind: NFType, load_mbps: float = 0) -> list[int]:
+        """The indexes of the nodes that are large enough for an instance of this type, with this load."""
+        return np.flatnonzero(self.most_load_mbps(kind) >= load_mbps - TOLERANCE).tolist()
+
+    def most_load_mbps(self, kind: NFType) -> NDArray[np.float64]:
+        """By node, the load that it has cores for on one instance that runs there alone, or -1 if none fits."""
+        if kind not in self._most_load_mbps:
+            idle = kind.holds()
+            fits = [node.cores > 0 and lacking(node.offers(), idle) is None for node in self.nodes]
+            spare = np.array([max(node.cores - kind.cores, 0) for node in self.nodes], float)
+            self._most_load_mbps[kind] = np.where(
+                fits, spare / kind.cores_per_mbps if kind.cores_per_mbps else np.inf, -1
+            )
+        return self._most_load_mbps[kind]
 
     def reaches_host(self, src: str, kind: NFType) -> bool:
         """Whether a path leads from `src` to one of `hosts_for(kind)`."""

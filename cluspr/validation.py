@@ -2,13 +2,15 @@
 
 import math
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import astuple
+from numbers import Real
 
 from cluspr.errors import InputError, unknown
-from cluspr.model import Flow, Scenario
+from cluspr.model import Flow, NFType, Node, Scenario
 from cluspr.traffic import event_faults, traffic_faults
-from topologies.errors import FormatError
+from topologies.errors import FormatError, nearest, some
+from topologies.parsing.amounts import BUILT_IN_RESOURCES
 
 
 def flow_fault(
@@ -33,6 +35,19 @@ def flow_fault(
     return None
 
 
+def unmet_need(nf_types: Iterable[NFType], nodes: Iterable[Node]) -> str | None:
+    """Names the first resource that an NF type needs and no node has, which is most likely a slip."""
+    there = dict.fromkeys(name for node in nodes for name, amount in node.resources.items() if amount)
+    for kind in nf_types:
+        for name, amount in kind.needs.items():
+            if amount and name not in there:
+                fault = f"NF type {kind.name} needs {name!r}, which no node has"
+                if meant := nearest(name, there):
+                    return f"{fault}; did you mean {meant!r}?"
+                return f"{fault}; nodes have {some(there, 14)}" if there else f"{fault} among its `resources`"
+    return None
+
+
 def validate(scenario: Scenario) -> None:
     """Raises InputError for the first repeated name, dangling name or impossible number. O(N + L + F)."""
     if not isinstance(scenario, Scenario):
@@ -50,11 +65,14 @@ def _faults(scenario: Scenario) -> Iterator[str]:
     for node in scenario.nodes:
         if not (0 <= node.cores < math.inf and node.memory_gb >= 0):
             yield f"node {node.id}: cores must be finite, and neither they nor memory_gb negative"
+        yield from (f"node {node.id}: resources {fault}" for fault in _amount_faults(node.resources))
     for kind in scenario.nf_types:
-        if not (
-            kind.rate_mbps > 0 and all(0 <= need < math.inf for need in (kind.cores, kind.memory_gb, kind.delay_ms))
-        ):
+        numbers = kind.cores, kind.memory_gb, kind.delay_ms, kind.cores_per_mbps
+        if not (kind.rate_mbps > 0 and all(0 <= number < math.inf for number in numbers)):
             yield f"NF type {kind.name}: rate_mbps must be above 0, and its other numbers finite and not negative"
+        yield from (f"NF type {kind.name}: needs {fault}" for fault in _amount_faults(kind.needs))
+    if unmet := unmet_need(scenario.nf_types, scenario.nodes):
+        yield unmet
     for link in scenario.links:
         yield from (f"link {link.a} - {link.b}: {unknown('node', str(end), nodes)}" for end in {link.a, link.b} - nodes)
         if not (0 <= link.delay_ms < math.inf and link.capacity_mbps > 0):
@@ -69,6 +87,17 @@ def _faults(scenario: Scenario) -> Iterator[str]:
         yield from (f"events[{index}]: {fault}" for fault in event_faults(event, nodes, ends))
     if scenario.prices and not all(0 <= price < math.inf for price in astuple(scenario.prices)):
         yield "prices must be finite and not negative"
+
+
+def _amount_faults(amounts: object) -> Iterator[str]:
+    if not isinstance(amounts, Mapping) or not all(isinstance(name, str) for name in amounts):
+        yield "must map names to amounts, as in {'gpu': 2}"
+        return
+    for name, amount in amounts.items():
+        if name in BUILT_IN_RESOURCES:
+            yield f"cannot hold {name}, which has a field of its own"
+        if not (isinstance(amount, Real) and 0 <= float(amount) < math.inf):
+            yield f"must be finite numbers and not negative, and {name} is {amount!r}"
 
 
 def _repeats(kind: str, names: Iterable[str]) -> Iterator[str]:

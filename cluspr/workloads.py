@@ -33,6 +33,7 @@ def generate(
     sources: Sequence[str] | None = None,
     destinations: Sequence[str] | None = None,
     chain: Sequence[str] | None = None,
+    strict: bool = False,
 ) -> Scenario:
     """`network` with `flows` new flows in place of its own. The defaults are the paper's.
 
@@ -40,6 +41,7 @@ def generate(
     access nodes or, if no two of those are connected, every node. Its chain is `chain`, or else holds
     distinct NF types, and its rate is log-normal. Its delay bound is its shortest-path delay times a uniform draw from
     `delay_factor`, plus the delay of its NFs. Online, arrivals are Poisson and durations exponential.
+    With `strict`, each flow is to be rejected rather than served late.
 
     A seed gives the same flows online and offline, and asking for more flows keeps the first ones.
     Raises InputError for a setting out of range, or a network on which no flow can be made.
@@ -58,7 +60,7 @@ def generate(
         bound_ms = _bound_ms(paths.shortest_delay_ms(src, dst) * draw.uniform(*delay_factor), kinds)
         arrival_s, duration_s = next(times) if online else (None, None)
         names = tuple(nf.name for nf in kinds)
-        made.append(Flow(f"f{number}", src, dst, names, rate_mbps, bound_ms, arrival_s, duration_s))
+        made.append(Flow(f"f{number}", src, dst, names, rate_mbps, bound_ms, arrival_s, duration_s, strict=strict))
     return replace(network, flows=tuple(made))
 
 

@@ -1,6 +1,7 @@
 """What a node and a link may state, under the names that files use, and the names of the formats."""
 
 from topologies.errors import FormatError
+from topologies.parsing.amounts import AMOUNTS
 from topologies.parsing.records import Field, Record
 from topologies.parsing.values import COORDINATE, DELAY, LENGTH, MEMORY, NAME, NUMBER, RATE, Choice, Flag
 
@@ -32,6 +33,7 @@ NODE = Record(
     Field("memory_gb", MEMORY, "Memory for NF instances, in GB unless a unit is given.", "ram"),
     Field("latitude", COORDINATE, "Degrees north.", "lat"),
     Field("longitude", COORDINATE, "Degrees east.", "lon lng long"),
+    Field("resources", AMOUNTS, "What else it has for NF instances, by name, such as {gpu: 2}."),
     required=["id"],
 )
 

@@ -12,6 +12,7 @@ NESTING = 32
 NODES = 5_000
 LINKS = 50_000
 NF_TYPES = 1_000
+RESOURCES = 1_000  # named ones, of a node or an NF type
 FLOWS = 250_000
 EVENTS = 10_000
 MATRICES = 10_000  # in one folder

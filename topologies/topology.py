@@ -1,8 +1,8 @@
 """A network and its demands as their files state them. What the file does not say is None."""
 
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import NamedTuple, cast
 
 from disjoint_set import DisjointSet
@@ -23,6 +23,7 @@ class StatedNode:
     latitude: float | None = None
     longitude: float | None = None
     junction: bool = False
+    resources: Mapping[str, float] = field(default_factory=dict, hash=False)
 
     def distance_km(self, other: "StatedNode") -> float | None:
         """Along a great circle, or None if either place is unknown."""

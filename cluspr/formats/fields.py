@@ -12,6 +12,7 @@ from cluspr.traffic import ACTIONS, TRAFFIC_KINDS, is_capture, traffic_faults
 from topologies import limits
 from topologies.errors import FormatError, shown, unknown
 from topologies.fields import LINK, NETWORK_FORMATS, NODE
+from topologies.parsing.amounts import AMOUNTS
 from topologies.parsing.records import Field, ListOf, Record
 from topologies.parsing.values import (
     DELAY,
@@ -130,6 +131,18 @@ class _Traffic(_Path):
         return traffic
 
 
+class _Nodes(Kind):
+    """A list, or the path of a table."""
+
+    listed = ListOf(_Shorthand(NODE, NAME), limits.NODES, "nodes")
+
+    def read(self, value: Any) -> str | list[dict[str, Any]]:
+        return PATH.read(value) if isinstance(value, str) else self.listed.read(value)
+
+    def schema(self) -> dict[str, Any]:
+        return {"anyOf": [self.listed.schema(), PATH.schema()]}
+
+
 class _Total(Quantity):
     """A rate, or the word "fit"."""
 
@@ -142,15 +155,24 @@ class _Total(Quantity):
 
 PATH = _Path({"type": "string", "minLength": 1})
 
+NODE_ROW = Record(*(NODE.fields | {"id": replace(NODE.fields["id"], aliases="node name node_id node_name")}).values())
+
 NF_TYPE = Record(
     Field("name", NAME, "The name that chains use.", "nf type"),
     Field("cores", NUMBER, "Cores that one instance takes.", "cpu cpus"),
     Field("memory_gb", MEMORY, "Memory that one instance takes, in GB unless a unit is given.", "ram"),
     Field("rate_mbps", RATE, "What one instance can serve, in Mbit/s unless a unit is given.", "capacity throughput"),
     Field("delay_ms", DELAY, "Processing delay, in ms unless a unit is given.", "processing_delay latency"),
+    Field(
+        "cores_per_mbps",
+        NUMBER,
+        "Cores that an instance takes on top, for each Mbit/s of its load.",
+        "cores_per_mbit_s cores_mbps cores_mbit_s cpu_per_mbps cpu_per_mbit_s",
+    ),
+    Field("needs", AMOUNTS, "Named resources that one instance takes, such as {gpu: 1}."),
     required=["name"],
 )
-NF_SETTINGS = NF_TYPE.only("cores", "memory_gb", "rate_mbps", "delay_ms")
+NF_SETTINGS = NF_TYPE.only(*list(NF_TYPE.fields)[1:])
 NF_TYPE_LIST = ListOf(_Shorthand(NF_TYPE, NAME), limits.NF_TYPES, "NF types")
 
 FLOW = Record(
@@ -174,6 +196,7 @@ FLOW = Record(
         lenient=True,
     ),
     Field("response_bytes", WHOLE, "With http traffic, the size of each response.", lenient=True),
+    Field("strict", Flag(), "Whether it is rejected rather than served late.", lenient=True),
 )
 FLOW_LIST = ListOf(FLOW, limits.FLOWS, "flows")
 
@@ -190,7 +213,7 @@ GENERATED_FLOWS = Record(
     Field("online", Flag(), "Whether flows arrive and leave."),
     Field("arrivals_per_s", NUMBER, "Online: the rate of arrivals."),
     Field("mean_duration_s", TIME, "Online: the mean duration."),
-    *(FLOW.fields[name] for name in ("chain", "traffic", "response_bytes")),
+    *(FLOW.fields[name] for name in ("chain", "traffic", "response_bytes", "strict")),
     required=["generate"],
 )
 FLOW_FILE = Record(
@@ -222,10 +245,11 @@ EVENT = Record(
 PRICES = Record(
     Field("core_price", NUMBER, "Of one core in use, for an hour.", "core"),
     Field("hop_price", NUMBER, "Of one Mbit/s over one link, for an hour.", "hop"),
+    Field("server_price", NUMBER, "Of a node that runs any instance, for an hour.", "server"),
     required=["core_price", "hop_price"],
 )
 
-_RESOURCES = NODE.only("cores", "memory_gb")
+_RESOURCES = NODE.only("cores", "memory_gb", "resources")
 DEFAULTS = Record(
     Field("node", _RESOURCES, "Edge and core nodes.", "nodes"),
     *(Field(role, _RESOURCES, f"{role.title()} nodes.") for role in ("access", "edge", "core")),
@@ -247,7 +271,7 @@ SCENARIO = Record(
     Field("description", Kind({"type": "string"}), "For people.", "name title comment"),
     Field("network", PATH, "A network's name, or its file, relative to this one.", "topology"),
     Field("format", Choice("format", *NETWORK_FORMATS, "scenario"), "That file's format, where it is in doubt."),
-    Field("nodes", ListOf(_Shorthand(NODE, NAME), limits.NODES, "nodes"), "The nodes, or changes to the network's."),
+    Field("nodes", _Nodes(), "The nodes, or changes to the network's: a list, or a table's file."),
     Field(
         "links",
         ListOf(_Shorthand(LINK, ListOf(Kind(), 4, "values for [a, b, delay, capacity]")), limits.LINKS, "links"),

@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cluspr.algorithms.common.admission import Servers, Walk, servable, server_at, take
+from cluspr.algorithms.common.obstacles import shortages
+from cluspr.algorithms.common.resources import free_on, held_by
 from cluspr.allocation import Allocation
 from cluspr.errors import CapacityError, InputError
 from cluspr.model import TOLERANCE, Flow, chain_delay_ms
@@ -43,8 +45,8 @@ class Room:
         self.row_of = {name: row for row, name in enumerate(allocation.nf_types)}
         cores = np.array([node.cores for node in nodes], float)
         self.per_core = 1 / np.maximum(cores, TOLERANCE)
-        self.cores = np.where(cores > 0, cores, -1)  # A node without cores hosts nothing, however small.
-        self.memory_gb = np.array([node.memory_gb for node in nodes], float)
+        self.free = free_on(allocation).T.copy()  # A row for each resource.
+        self.idle = {name: held_by(allocation, name)[:, None] for name in allocation.nf_types}
         self.mbps = np.full((len(self.row_of), len(nodes)), -1.0)  # The most on any instance, by type.
         self.refresh({instance.node for instance in allocation.instances.values()})
 
@@ -52,12 +54,19 @@ class Room:
         allocation = self.allocation
         for name in nodes:
             node = allocation.network.nodes[position := allocation.network.index[name]]
-            cores, memory_gb, mbps = node.cores or -1, node.memory_gb, [-1.0] * len(self.row_of)
-            for instance in allocation.instances_on(name) if node.cores else ():
-                kind, row = allocation.nf_types[instance.type], self.row_of[instance.type]
-                cores, memory_gb = cores - kind.cores, memory_gb - kind.memory_gb
+            if not node.cores:
+                continue
+            mbps = [-1.0] * len(self.row_of)
+            for instance in allocation.instances_on(name):
+                row = self.row_of[instance.type]
                 mbps[row] = max(mbps[row], allocation.free_mbps(instance.id))
-            self.cores[position], self.memory_gb[position], self.mbps[:, position] = cores, memory_gb, mbps
+            self.free[:, position], self.mbps[:, position] = list(allocation.free_on(name).values()), mbps
+
+    def held(self, name: str, load_mbps: float, instances: int) -> NDArray[np.float64]:
+        """`NFType.holds`, as a column."""
+        if instances == 1 and not self.allocation.grows:
+            return self.idle[name]
+        return held_by(self.allocation, name, load_mbps, instances)[:, None]
 
 
 class Choices:
@@ -81,15 +90,16 @@ class Choices:
         """Put the next NF on the node with this index. The last action, or one that is not legal, rejects the flow."""
         nodes = self._allocation.network.nodes
         if action == len(nodes):
-            return self._reject(
-                "the policy rejected it" if self.mask[:-1].any() else "no node has room for its next NF"
-            )
+            if self.mask[:-1].any():
+                return self._reject("the policy rejected it")
+            near = " within its strict bound" * self.flow.strict
+            cause = shortages(self.flow, self.flow.chain[len(self._served)], self._allocation)
+            return self._reject(f"no node{near} has room for its next NF{cause}")
         if not self.mask[action] or (server := self._server(nodes[action].id)) is None:
             return self._reject(f"the policy chose {nodes[action].id}, which cannot serve its next NF")
-        if server == len(self._served):
-            kind = self._allocation.nf_types[self.flow.chain[len(self._served)]]
-            self._room.cores[action] -= kind.cores
-            self._room.memory_gb[action] -= kind.memory_gb
+        if (opens := server == len(self._served)) or self._allocation.grows:
+            held = self._room.held(self.flow.chain[len(self._served)], self.flow.rate_mbps, opens)
+            self._room.free[:, action] -= held[:, 0]
         self._served += ((nodes[action].id, server),)
         self._delay_ms += self._allocation.network.delay_ms.item(self._here, action)
         self._here = action
@@ -102,13 +112,17 @@ class Choices:
         flow, room, network, stage = self.flow, self._room, self._allocation.network, len(self._served)
         kind = self._allocation.nf_types[flow.chain[stage]]
         reuses, later = self._has_room[stage], self._has_room[stage + 1 :]
-        opens = (room.cores >= kind.cores - TOLERANCE) & (room.memory_gb >= kind.memory_gb - TOLERANCE) & ~reuses
-        for node, _ in self._served if kind.name in flow.chain[:stage] else ():  # It has loaded these itself.
+        opens = np.logical_and.reduce(room.free >= room.held(kind.name, flow.rate_mbps, 1) - TOLERANCE) & ~reuses
+        loaded = kind.cores_per_mbps or kind.name in flow.chain[:stage]
+        for node, _ in self._served if loaded else ():  # It has taken some of their room itself.
             server = self._server(node)
             reuses[network.index[node]], opens[network.index[node]] = server not in (None, stage), server == stage
         legal = (reuses | opens) & self._reachable
         onward_ms = np.where(legal, network.delay_ms[self._here] + self._to_end_ms, 0)
         total_ms = onward_ms + self._delay_ms
+        in_time = total_ms <= flow.max_delay_ms + TOLERANCE
+        if flow.strict:
+            legal &= in_time
 
         seen = np.zeros((len(FEATURES), len(legal) + 1))
         nodes = seen[:, :-1]
@@ -116,9 +130,9 @@ class Choices:
         nodes[_FREE_RATE] = (
             reuses if kind.rate_mbps == math.inf else reuses * room.mbps[room.row_of[kind.name]] / kind.rate_mbps
         )
-        nodes[_FREE_CORES] = room.cores * room.per_core
+        nodes[_FREE_CORES] = room.free[0] * room.per_core
         nodes[_DETOUR] = (onward_ms - self._to_end_ms.item(self._here)) / (total_ms + TOLERANCE)
-        nodes[_IN_TIME] = total_ms <= flow.max_delay_ms + TOLERANCE
+        nodes[_IN_TIME] = in_time
         nodes[_SLACK] = 1 - total_ms / (flow.max_delay_ms + TOLERANCE)
         if len(later):
             nodes[_REST_HERE] = later[0] if len(later) == 1 else np.add.reduce(later) / len(later)

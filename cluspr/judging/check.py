@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
 
 from cluspr.model import (
@@ -10,6 +10,7 @@ from cluspr.model import (
     Flow,
     Instance,
     Move,
+    Node,
     Plan,
     Route,
     Scenario,
@@ -22,10 +23,14 @@ from cluspr.validation import validate
 # Plans come from files, whose numbers may have been rounded.
 _SLACK = 1e-6
 _DELAY_SLACK_MS = 1e-3
+_UNITS = {"memory_gb": "GB"}
 
 
 def check(scenario: Scenario, plan: Plan) -> list[str]:
-    """Every way in which the plan breaks the scenario's rules. A valid plan has none. A late flow is no fault."""
+    """Every way in which the plan breaks the scenario's rules. A valid plan has none.
+
+    A late flow is no fault, unless it is strict.
+    """
     validate(scenario)
     return list(_Audit(scenario, plan).faults())
 
@@ -56,7 +61,7 @@ class _Audit:
                 if level > peak:
                     peak, peak_s = level, time_s
             if peak > limit + _SLACK:
-                yield f"{resource}: uses {peak:.9g} of {limit:.9g} {unit}" + (
+                yield f"{resource}: uses {peak:.9g} of {limit:.9g} {_UNITS.get(unit, unit)}" + (
                     f" at {peak_s:g} s" if self.online else ""
                 )
 
@@ -82,8 +87,7 @@ class _Audit:
         elif not start_s <= stop_s:
             yield f"stops at {stop_s:g} s, before it starts at {start_s:g} s"
         else:
-            self._use((f"node {node.id}", node.cores, "cores"), kind.cores, start_s, stop_s)
-            self._use((f"node {node.id}", node.memory_gb, "GB"), kind.memory_gb, start_s, stop_s)
+            self._hold(node, kind.holds(), start_s, stop_s)
 
     def _route(self, flow: Flow, route: Route) -> Iterator[str]:
         if not self.online:
@@ -124,8 +128,10 @@ class _Audit:
                 yield f"its instance {instance.id} does not run for as long as it does"
             elif gone_s < needed_until_s - _SLACK:
                 yield f"its instance {instance.id} stops less than {HANDOVER_S:g} s after it moves away at {stop_s:g} s"
-            resource = (f"instance {instance.id}", self.kinds[instance.type].rate_mbps, "Mbit/s")
-            self._use(resource, flow.rate_mbps, start_s, stop_s)
+            kind = self.kinds[instance.type]
+            self._use((f"instance {instance.id}", kind.rate_mbps, "Mbit/s"), flow.rate_mbps, start_s, stop_s)
+            if kind.cores_per_mbps and (node := self.nodes.get(instance.node)):
+                self._hold(node, kind.holds(flow.rate_mbps, instances=0), start_s, stop_s)
         if fault := self._walk_fault(flow, route.path, chain):
             yield fault
             return
@@ -136,6 +142,8 @@ class _Audit:
         delay_ms = route_delay_ms(route.path, flow.chain, lambda a, b: self.links[a, b].delay_ms, self.kinds)
         if not abs(delay_ms - route.delay_ms) <= _DELAY_SLACK_MS:
             yield f"states a delay of {route.delay_ms:.9g} ms, but takes {delay_ms:.9g} ms"
+        if flow.strict and delay_ms > flow.max_delay_ms + _SLACK:
+            yield f"takes {delay_ms:.9g} ms, but its bound of {flow.max_delay_ms:.9g} ms is strict"
 
     def _walk_fault(self, flow: Flow, path: Sequence[str], chain: Sequence[Instance]) -> str | None:
         if not path or (path[0], path[-1]) != (flow.src, flow.dst):
@@ -150,6 +158,12 @@ class _Audit:
             except ValueError:
                 return f"its path does not reach {instance.id} on {instance.node} in the chain's order"
         return None
+
+    def _hold(self, node: Node, amounts: Mapping[str, float], start_s: float, stop_s: float) -> None:
+        offered = node.offers()
+        for name, amount in amounts.items():
+            if amount:
+                self._use((f"node {node.id}", offered.get(name, 0), name), amount, start_s, stop_s)
 
     def _use(self, resource: tuple[str, float, str], amount: float, start_s: float, stop_s: float) -> None:
         # What stops just as something else starts does not overlap with it.

@@ -8,6 +8,7 @@ from typing import Any
 
 from topologies import limits
 from topologies.errors import FormatError, nearest, shown, unknown
+from topologies.parsing.amounts import Amounts
 from topologies.parsing.values import Kind, Quantity, tidy
 
 
@@ -32,7 +33,7 @@ class Field:
     def read(self, value: Any, unit: str = "", decimal_marks: str = ".") -> Any:
         if isinstance(self.kind, Quantity):
             return self.kind.read(value, unit, decimal_marks)
-        return self.kind.read(value)
+        return self.kind.read(value, decimal_marks) if isinstance(self.kind, Amounts) else self.kind.read(value)
 
 
 class Record(Kind):

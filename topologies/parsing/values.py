@@ -17,6 +17,7 @@ _INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff\xad]")
 _QUANTITY = re.compile(r"([+-]?(?:\d(?:[\d.,'\u2019_ ]*\d)?\.?|[.,]\d+))([eE][+-]?\d{1,3})? *([^\d\s.,+-][^\d]*)?")
 _GROUPED = re.compile(r"([1-9]\d{0,2}(?P<by>[.,'\u2019_ ])\d{3}(?:(?P=by)\d{3})*)(?:(?!(?P=by))[.,](\d+))?")
 _TWO_WAYS = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
+_YES, _NO = (True, "true", "yes", "on", "y", "1"), (False, "false", "no", "off", "n", "0")
 _BYTES = re.compile(r"B(ps|/s)|[bB]yte")
 
 
@@ -97,9 +98,9 @@ class Whole(Kind):
 class Flag(Kind):
     def read(self, value: Any) -> bool:
         word = folded(value) if isinstance(value, str) else value
-        if word not in (True, "true", "yes", "on", False, "false", "no", "off"):
+        if word not in (*_YES, *_NO):
             raise FormatError(f"must be true or false, not {shown(value)}")
-        return word in (True, "true", "yes", "on")
+        return word in _YES
 
     def schema(self) -> dict[str, Any]:
         return {"type": "boolean"}

@@ -45,6 +45,9 @@ class GraphBuilder(TopologyBuilder):
     def add_attributed_node(self, id: object, attributes: Mapping[Any, Any]) -> None:
         rest = _given(attributes)
         stated = self._take("node", _NODE, rest)
+        with suppress(KeyError, FormatError):  # Other programs may mean something else by it.
+            stated["resources"] = NODE.fields["resources"].read(rest["resources"])
+            del rest["resources"]
         if "NodeCap" in attributes and "role" not in stated and folded(str(rest.get("NodeType"))) in _NODE_TYPES:
             stated["role"] = _NODE_TYPES[folded(rest.pop("NodeType"))]
         node = self.add_node(id, **stated, junction=folded(str(rest.pop("hyperedge", ""))) in ("1", "1.0", "true"))

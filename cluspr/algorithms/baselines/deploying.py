@@ -44,13 +44,12 @@ def deploying(flows: Sequence[Flow], allocation: Allocation, *, stretch: float =
             if not (opening := _next_opening(hops, src, dst, reusable, openable, most_hops)):
                 break
             stage, node = opening
-            if allocation.can_host(flow.chain[stage], network.nodes[node].id) and headroom.allows(
-                flow.chain[stage], node
-            ):
-                router.open(flow.chain[stage], network.nodes[node].id)
-                headroom.note_placed(flow.chain[stage], node)
+            name, host = flow.chain[stage], network.nodes[node].id
+            if allocation.can_host(name, host, flow.rate_mbps) and headroom.allows(name, node):
+                router.open(name, host)
+                headroom.note_placed(name, node)
             else:
-                hosts[flow.chain[stage]][node] = False
+                hosts[name][node] = False
         router.admit(flow, router.instances_at(flow, nodes) if nodes else None)
     allocation.close_idle()
 

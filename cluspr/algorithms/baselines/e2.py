@@ -10,6 +10,7 @@ from cluspr.algorithms.baselines.hops import hop_counts
 from cluspr.algorithms.baselines.kernighan_lin import Partition
 from cluspr.algorithms.common import options
 from cluspr.algorithms.common.admission import servable
+from cluspr.algorithms.common.resources import free_on, held_by
 from cluspr.algorithms.paper.headroom import Headroom
 from cluspr.algorithms.paper.routing import Router
 from cluspr.algorithms.paper.sizing import demand_mbps, minimum_counts
@@ -44,9 +45,9 @@ def e2(flows: Sequence[Flow], allocation: Allocation, *, locality: bool = True) 
             if a != b:
                 traffic_mbps[a][b] += flow.rate_mbps
                 traffic_mbps[b][a] += flow.rate_mbps
-    needs = np.array([(kinds[name].cores, kinds[name].memory_gb) for name in names], dtype=float).reshape(-1, 2)
-    room = np.array([(node.cores, node.memory_gb) if node.cores else (-1, -1) for node in network.nodes], dtype=float)
-    partition = Partition(hops, traffic_mbps, to_ends, needs, room)
+    sizes = {name: held_by(allocation, name, load / counts[name]) for name, load in demand_mbps(flows).items()}
+    needs = np.array([sizes[name] for name in names]).reshape(-1, len(allocation.resources))
+    partition = Partition(hops, traffic_mbps, to_ends, needs, free_on(allocation))
     # Types take turns, so that each gets its share if the nodes run out.
     headroom = Headroom(allocation, counts)
     for vertex in np.argsort([(turn + 0.5) / count for count in counts.values() for turn in range(count)]).tolist():

@@ -3,14 +3,15 @@
 import heapq
 import math
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from itertools import count
 from typing import NamedTuple
 
+from cluspr.algorithms.common.obstacles import obstacle as obstacle
+from cluspr.algorithms.common.obstacles import shortages
 from cluspr.allocation import Allocation
 from cluspr.errors import CapacityError
-from cluspr.model import TOLERANCE, Flow, NFType, Route, chain_delay_ms
-from cluspr.network import Network
+from cluspr.model import TOLERANCE, Flow, Route, chain_delay_ms
 
 # A (node, instance) for each stage. A number stands for the new instance that the stage with that number opens.
 Servers = tuple[tuple[str, str | int], ...]
@@ -43,40 +44,22 @@ def servable(flows: Iterable[Flow], allocation: Allocation) -> list[Flow]:
     return kept
 
 
-def obstacle(flow: Flow, allocation: Allocation, down: Collection[str] = ()) -> str | None:
-    """Why the flow could not be served even if it were the only one, where that is plain. `down` names failed nodes."""
-    network = allocation.network
-    for node in flow.src, flow.dst:
-        if node in down:
-            return f"switch {node} is down"
-    if network.shortest_delay_ms(flow.src, flow.dst) == math.inf:
-        return f"no working path leads from {flow.src} to {flow.dst}"
-    for name in flow.chain:
-        kind = allocation.nf_types[name]
-        if flow.rate_mbps > kind.rate_mbps + TOLERANCE:
-            return f"its {flow.rate_mbps:g} Mbit/s are more than one {name} instance serves ({kind.rate_mbps:g} Mbit/s)"
-        if not network.reaches_host(flow.src, kind):
-            return _why_no_host(flow.src, kind, network)
-    return None
-
-
-def _why_no_host(src: str, kind: NFType, network: Network) -> str:
-    if network.hosts_for(kind):
-        return f"no working path leads from {src} to a node that can host {kind.name}"
-    if not (hosts := [node for node in network.nodes if node.cores > 0]):
-        return f"no node can host {kind.name}, since none offers any cores"
-    if kind.cores > (cores := max(node.cores for node in hosts)) + TOLERANCE:
-        return f"{kind.name} needs {kind.cores:g} core{'s' * (kind.cores != 1)}, and the largest node has {cores:g}"
-    memory_gb = max(node.memory_gb for node in hosts if kind.cores <= node.cores + TOLERANCE)
-    return f"{kind.name} needs {kind.memory_gb:g} GB of memory, and nodes with enough cores have at most {memory_gb:g}"
-
-
 def admit_anywhere(flow: Flow, allocation: Allocation) -> None:
-    """Admit the flow over links with room, opening as few instances as can be and then at least delay, or reject it."""
+    """Admit the flow over links with room, opening as few instances as can be and then at least delay, or reject it.
+
+    A strict flow opens more instances if that is the only way to be in time.
+    """
     try:
-        take(flow, allocation, _search(flow, allocation))
+        take(flow, allocation, _in_time(flow, allocation) if flow.strict else _search(flow, allocation))
     except CapacityError as error:
         allocation.reject(flow, str(error))
+
+
+def _in_time(flow: Flow, allocation: Allocation) -> Walk:
+    most_ms = flow.max_delay_ms + TOLERANCE - chain_delay_ms(flow.chain, allocation.nf_types)
+    with suppress(CapacityError):
+        return _search(flow, allocation, most_ms=most_ms)
+    return _search(flow, allocation, thrifty=False, most_ms=most_ms)
 
 
 def best_walk(flow: Flow, allocation: Allocation, keep: Sequence[str | None] = (), avoid: Collection[str] = ()) -> Walk:
@@ -84,6 +67,7 @@ def best_walk(flow: Flow, allocation: Allocation, keep: Sequence[str | None] = (
 
     Stage n stays on the running instance `keep[n]` unless that is None, and no stage takes an instance in `avoid`.
     An admitted flow may count on the rates that it holds. Raises CapacityError, with the reason, if there is no walk.
+    The walk may be late even for a strict flow, which the allocation then refuses.
     """
     with allocation.lifted(flow.id):
         walk = _search(flow, allocation, keep, avoid)
@@ -103,10 +87,12 @@ def take(flow: Flow, allocation: Allocation, walk: Walk) -> Route:
     instances: list[str] = []
     opened = []
     try:
-        for stage, (node, server) in enumerate(walk.servers):
-            if server == stage:
-                opened.append(server := allocation.open(flow.chain[stage], node).id)
-            instances.append(instances[server] if isinstance(server, int) else server)
+        # A new instance may need the cores that the flow's load gives back.
+        with allocation.lifted(flow.id) if allocation.grows else nullcontext():
+            for stage, (node, server) in enumerate(walk.servers):
+                if server == stage:
+                    opened.append(server := allocation.open(flow.chain[stage], node).id)
+                instances.append(instances[server] if isinstance(server, int) else server)
         if flow.id in allocation.routes:
             return allocation.move(flow.id, instances, walk.path)
         return allocation.admit(flow, instances, walk.path)
@@ -121,18 +107,24 @@ def _search(
     keep: Sequence[str | None] = (),
     avoid: Collection[str] = (),
     thrifty: bool = True,
+    most_ms: float = math.inf,
 ) -> Walk:
-    """A* on one copy of the network for each stage: O(J L log N). If `thrifty`, fewer openings come before delay."""
+    """A* on one copy of the network for each stage: O(J L log N). If `thrifty`, fewer openings come before delay.
+
+    The walk's links take at most `most_ms`.
+    """
     network, rate = allocation.network, f"{flow.rate_mbps:g} Mbit/s"
     keep = keep or [None] * len(flow.chain)
     free = [name for name, kept in zip(flow.chain, keep, strict=True) if kept is None]
     lacking = [name for name in free if not _has_room(allocation, name, flow.rate_mbps, avoid)]
     for name in lacking:
-        if not any(allocation.can_host(name, node.id) for node in network.nodes if node.cores):
-            raise CapacityError(f"no {name} instance has {rate} free and no node can host another")
+        if not any(allocation.can_host(name, node.id, flow.rate_mbps) for node in network.nodes if node.cores):
+            cause = shortages(flow, name, allocation)
+            raise CapacityError(f"no {name} instance has {rate} free and no node can host another{cause}")
     if not _connected(flow, allocation):
         raise CapacityError(f"no path from {flow.src} to {flow.dst} has {rate} free on every link")
-    to_go_ms = dict(zip(network.index, network.delay_ms[network.index[flow.dst]].tolist(), strict=True))
+    least_ms = network.delay_ms if most_ms == math.inf else network.least_delay_ms
+    to_go_ms = dict(zip(network.index, least_ms[network.index[flow.dst]].tolist(), strict=True))
     # Among equals the latest step goes first, which heads straight for the goal.
     serial = count(-1, -1)
     queue = [(0, 0.0, 0, 0.0, _Step(flow.src, (), None))]
@@ -149,7 +141,8 @@ def _search(
         for node, link in network.neighbours[step.node].items():
             if (stage, node) not in settled and _link_has_room(flow, allocation, step, node):
                 further_ms, onward = delay_ms + link.delay_ms, _Step(node, step.served, step)
-                heapq.heappush(queue, (opened, further_ms + to_go_ms[node], next(serial), further_ms, onward))
+                if further_ms + to_go_ms[node] <= most_ms:
+                    heapq.heappush(queue, (opened, further_ms + to_go_ms[node], next(serial), further_ms, onward))
         if stage == len(flow.chain):
             continue
         if (server := server_at(flow, allocation, step.node, step.served, keep[stage], avoid)) is not None:
@@ -162,7 +155,9 @@ def _search(
     goal = f"on from its NFs to {flow.dst}"
     if stage < len(flow.chain):
         goal = f"to a {flow.chain[stage]} instance with room, or to a node that can host one"
-    raise CapacityError(f"no path with {rate} free leads {goal}")
+        goal += shortages(flow, flow.chain[stage], allocation)
+    in_time = "" if most_ms == math.inf else f"within its strict bound of {flow.max_delay_ms:g} ms, "
+    raise CapacityError(f"{in_time}no path with {rate} free leads {goal}")
 
 
 def _has_room(allocation: Allocation, name: str, rate_mbps: float, avoid: Collection[str]) -> bool:
@@ -189,10 +184,19 @@ def server_at(
     stage, kinds = len(served), allocation.nf_types
     name, running = flow.chain[stage], allocation.instances_on(node)
     taken = [server for at, server in served if at == node]
+
+    def fits(opens: bool) -> bool:
+        if not (opens or kinds[name].cores_per_mbps):
+            return True
+        stages = [(before, server == before) for before, (at, server) in enumerate(served) if at == node]
+        wanted = (kinds[flow.chain[each]].holds(flow.rate_mbps, new) for each, new in [*stages, (stage, opens)])
+        return allocation.lacks(node, *wanted) is None
+
     if kept is not None:
         # Not `free_mbps`, since a flow may stay on a barred node.
         spare_mbps = kinds[name].rate_mbps - allocation.load_mbps(kept) - (taken.count(kept) + 1) * flow.rate_mbps
-        return kept if allocation.instances[kept].node == node and spare_mbps >= -TOLERANCE else None
+        stays = allocation.instances[kept].node == node and spare_mbps >= -TOLERANCE
+        return kept if stays and (node in allocation.network.barred or fits(opens=False)) else None
     if node in allocation.network.barred:
         return None
     new = [server for server in dict.fromkeys(taken) if isinstance(server, int)]
@@ -200,15 +204,8 @@ def server_at(
     free_mbps.update({server: kinds[name].rate_mbps for server in new if flow.chain[server] == name})
     for server, spare_mbps in free_mbps.items():
         if server not in avoid and (taken.count(server) + 1) * flow.rate_mbps <= spare_mbps + TOLERANCE:
-            return server
-    host = allocation.network.nodes[allocation.network.index[node]]
-    hosted = [kinds[name], *(kinds[one.type] for one in running), *(kinds[flow.chain[server]] for server in new)]
-    fits = (
-        host.cores > 0
-        and sum(kind.cores for kind in hosted) <= host.cores + TOLERANCE
-        and sum(kind.memory_gb for kind in hosted) <= host.memory_gb + TOLERANCE
-    )
-    return stage if fits else None
+            return server if fits(opens=False) else None
+    return stage if fits(opens=True) else None
 
 
 def _link_has_room(flow: Flow, allocation: Allocation, step: _Step, node: str) -> bool:

@@ -6,27 +6,25 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
+from cluspr.algorithms.common.resources import free_on, held_by
 from cluspr.allocation import Allocation
 from cluspr.model import TOLERANCE
 
 
 class Headroom:
-    """Follows the nodes' free cores and memory while `counts` instances of each type are placed."""
+    """Follows the nodes' free resources while `counts` instances of each type are placed, each as if it were idle."""
 
     def __init__(self, allocation: Allocation, counts: Mapping[str, int]) -> None:
-        network = allocation.network
         self._waiting = Counter(counts)
-        self._needs = {name: np.array([kind.cores, kind.memory_gb]) for name, kind in allocation.nf_types.items()}
+        self._needs = {name: held_by(allocation, name) for name in counts}
         largest_first = sorted(counts, key=lambda name: self._needs[name].tolist(), reverse=True)
         self._larger = {
             name: [other for other in largest_first if (self._needs[other] > self._needs[name]).any()]
             for name in counts
         }
-        self._free = np.array([(node.cores, node.memory_gb) if node.cores else (-1, -1) for node in network.nodes])
-        self._free = self._free.reshape(-1, 2) + TOLERANCE
-        if any(self._larger.values()):
-            for instance in allocation.instances.values():
-                self._free[network.index[instance.node]] -= self._needs[instance.type]
+        self._differ = any(self._larger.values())
+        if self._differ:
+            self._free = free_on(allocation) + TOLERANCE
 
     def allows(self, name: str, node: int) -> bool:
         """Whether as many of the larger instances still fit, with this one on the node. O(T N log N) for T types."""
@@ -39,7 +37,7 @@ class Headroom:
     def note_placed(self, name: str, node: int | None) -> None:
         """One instance fewer is waiting. Without a node, it was not needed or did not fit."""
         self._waiting[name] -= 1
-        if node is not None:
+        if node is not None and self._differ:
             self._free[node] -= self._needs[name]
 
     def _count_fitting(self, names: list[str], free: NDArray[np.float64]) -> int:

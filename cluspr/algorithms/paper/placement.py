@@ -22,6 +22,8 @@ class Placer:
     With `split_load`, load that a shared instance has no room for goes on to the next. Without it, any instance that
     is free enough counts as taking it all. With `headroom`, a node whose room a larger instance needs
     is taken only if no other has any.
+
+    Where cores grow with load, each instance is placed with those of the load that it is expected to get.
     """
 
     def __init__(
@@ -38,6 +40,7 @@ class Placer:
         self.look_first = look_first
         self._split_load, self._headroom = split_load, headroom
         self._full: set[tuple[str, str]] = set()
+        self._promised_cores: defaultdict[str, float] = defaultdict(float)  # by node, for the loads to come
         self._free_mbps: defaultdict[str, dict[str, list[float]]] = defaultdict(dict)
         for instance in allocation.instances.values():
             self._free_mbps[instance.type].setdefault(instance.node, []).append(allocation.free_mbps(instance.id))
@@ -65,7 +68,7 @@ class Placer:
                 if load_mbps <= 0:
                     return None
             for node in hosts:
-                if self._has_room(name, node):
+                if self._has_room(name, node, load_mbps):
                     if not self._headroom or self._headroom.allows(name, self.allocation.network.index[node]):
                         return self._open(candidates, name, node, load_mbps)
                     last_resort = last_resort or node
@@ -94,14 +97,18 @@ class Placer:
                         return 0
         return load_mbps
 
-    def _has_room(self, name: str, node: str) -> bool:
+    def _has_room(self, name: str, node: str, load_mbps: float) -> bool:
         if (name, node) in self._full or not self.allocation.can_host(name, node):
             self._full.add((name, node))
             return False
-        return True
+        if not self.allocation.grows:
+            return True
+        wanted = self.allocation.nf_types[name].holds(load_mbps)
+        return self.allocation.lacks(node, wanted, {"cores": self._promised_cores[node]}) is None
 
     def _open(self, candidates: Candidates, name: str, node: str, load_mbps: float) -> str:
         self.allocation.open(name, node)
+        self._promised_cores[node] += self.allocation.nf_types[name].cores_per_mbps * load_mbps
         candidates.note_opened(name, node)
         self._free_mbps[name].setdefault(node, []).append(self.allocation.nf_types[name].rate_mbps - load_mbps)
         return node

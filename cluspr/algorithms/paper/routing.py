@@ -70,7 +70,7 @@ class Router:
         """Admit the flow on these instances if it fits, or else on any, or reject it."""
         allocation = self.allocation
         if instances is not None:
-            with suppress(CapacityError):  # A link is full, or the flow passes one instance twice.
+            with suppress(CapacityError):  # A link is full, a node is passed twice, or a strict flow is late.
                 allocation.admit(flow, instances)
         if flow.id not in allocation.routes:
             admit_anywhere(flow, allocation)
@@ -121,14 +121,18 @@ class Router:
         return described
 
     def _refresh(self, used: Instance) -> None:
-        self._loads[self._kind[used.type], self._index[used.node]] = np.inf
+        grows = self.allocation.grows  # Then all on a node share its cores.
+        self._loads[slice(None) if grows else self._kind[used.type], self._index[used.node]] = np.inf
         for instance in self.allocation.instances_on(used.node):
-            if instance.type == used.type:
+            if grows or instance.type == used.type:
                 self._consider(instance)
 
     def _consider(self, instance: Instance) -> None:
         allocation, kind, node = self.allocation, self._kind[instance.type], self._index[instance.node]
-        load = allocation.load_mbps(instance.id) / allocation.nf_types[instance.type].rate_mbps
+        nf_type = allocation.nf_types[instance.type]
+        load = allocation.load_mbps(instance.id) / nf_type.rate_mbps
+        if nf_type.cores_per_mbps:  # It is as full as its node's cores make it.
+            load = 1 - allocation.free_mbps(instance.id) / nf_type.rate_mbps
         if load < self._loads.item(kind, node):
             self._loads[kind, node], self._least_loaded[instance.type][node] = load, instance.id
 

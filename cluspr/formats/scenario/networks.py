@@ -2,16 +2,19 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from statistics import median
 from typing import Any, cast
 
+from cluspr.formats.fields import NODE_ROW
 from cluspr.formats.scenario.names import Names, check_unique
 from cluspr.model import Link, Node, Role, directions_of
 from topologies import limits
 from topologies.builder import note_alike_names
 from topologies.errors import FormatError, counted, inside
+from topologies.parsing.amounts import layered
 from topologies.parsing.source import Source
+from topologies.parsing.tables import find_header, read_table
 from topologies.parsing.values import RATE
 from topologies.topology import StatedLink, StatedNode, Topology
 
@@ -45,6 +48,20 @@ def listed_topology(source: Source, stated: Stated) -> Topology:
     return Topology(source.name, "scenario", tuple(StatedNode(**node) for node in nodes), tuple(known))
 
 
+def nodes_from_file(source: Source) -> list[dict[str, Any]]:
+    """The rows of a table with one node a row."""
+    with source.blamed():
+        if not (header := find_header(source, NODE_ROW)):
+            raise FormatError("has no header such as id,cores,resources")
+        nodes: dict[str, dict[str, Any]] = {}
+        for line, node in read_table(source, header, NODE_ROW, ["id"], limits.NODES, "nodes"):
+            if "id" not in node:
+                raise FormatError("id is missing", line=line)
+            if nodes.setdefault(node["id"], node) is not node:
+                raise FormatError(f"duplicate node id {node['id']!r}", line=line)
+        return list(nodes.values())
+
+
 def _with_known_ends(links: Sequence[Stated], names: Names) -> list[dict[str, Any]]:
     found: list[dict[str, Any]] = []
     first_index: dict[frozenset[str], int] = {}
@@ -63,7 +80,7 @@ def complete(topology: Topology, stated: Stated, note: Note) -> tuple[tuple[Node
     node_changes, link_changes = _changes(topology, stated) if "network" in stated else ({}, {})
     defaults, choice = stated.get("defaults", {}), stated.get("roles", "auto")
     nodes = [node if choice == "auto" else replace(node, role=None) for node in topology.nodes]
-    nodes = [replace(node, **node_changes[node.id]) if node.id in node_changes else node for node in nodes]
+    nodes = [StatedNode(**layered(asdict(n), node_changes[n.id])) if n.id in node_changes else n for n in nodes]
     roles = _roles(nodes, topology.links, choice, note)
     # A junction only forwards. The other nodes' roles, and delays by tier, do not depend on that.
     junctions = {node.id for node in nodes if node.junction and node.role is None and node.cores is None}
@@ -144,12 +161,12 @@ def _nodes(nodes: Sequence[StatedNode], roles: Mapping[str, Role], defaults: Sta
     completed, no_cores, no_memory = [], 0, 0
     for node in nodes:
         role = roles[node.id]
-        given = ({"cores": 0.0} if role == "access" else defaults.get("node", {})) | defaults.get(role, {})
+        given = layered({"cores": 0.0} if role == "access" else defaults.get("node", {}), defaults.get(role, {}))
         cores = given.get("cores", HOST_CORES) if node.cores is None else node.cores
         memory_gb = given.get("memory_gb", cores * MEMORY_GB_PER_CORE) if node.memory_gb is None else node.memory_gb
         no_cores += node.cores is None and "cores" not in given
         no_memory += cores > 0 and node.memory_gb is None and "memory_gb" not in given
-        completed.append(Node(node.id, role, cores, memory_gb))
+        completed.append(Node(node.id, role, cores, memory_gb, {**given.get("resources", {}), **node.resources}))
     memory = f"{MEMORY_GB_PER_CORE:g} GB a core"
     if no_cores:
         note(

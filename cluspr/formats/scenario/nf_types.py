@@ -1,7 +1,7 @@
 """NF types: the paper's with changes, a list of the scenario's own, or a file."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 from cluspr.formats.fields import NF_SETTINGS, NF_TYPE, NF_TYPE_LIST
@@ -10,6 +10,7 @@ from cluspr.formats.scenario.names import check_unique
 from cluspr.model import PAPER_NF_TYPES, NFType
 from topologies import limits
 from topologies.errors import FormatError, inside, nearest
+from topologies.parsing.amounts import layered
 from topologies.parsing.source import Source
 from topologies.parsing.tables import find_header, read_table
 from topologies.parsing.values import NAME, folded
@@ -29,13 +30,13 @@ def changed_types(changes: Mapping[str, Any], defaults: Mapping[str, Any], sourc
             if name not in types and (similar := nearest(name, (nf.name for nf in PAPER_NF_TYPES), cutoff=0.75)):
                 source.note(f"{name!r} adds an NF type, and leaves {similar!r} as it is")
             base = types.get(name) or NFType(name, **defaults)
-            types[name] = replace(base, **NF_SETTINGS.read({} if settings is None else settings))
+            types[name] = NFType(**layered(asdict(base), NF_SETTINGS.read({} if settings is None else settings)))
     return tuple(types.values())
 
 
 def listed_types(listed: Any, defaults: Mapping[str, Any]) -> tuple[NFType, ...]:
     with inside("nf_types"):
-        types = tuple(NFType(**{**defaults, **values}) for values in NF_TYPE_LIST.read(listed))
+        types = tuple(NFType(**layered(defaults, values)) for values in NF_TYPE_LIST.read(listed))
     check_unique((nf_type.name for nf_type in types), "NF type", "nf_types")
     return types
 
@@ -52,5 +53,5 @@ def types_from_file(source: Source, defaults: Mapping[str, Any]) -> tuple[NFType
                 raise FormatError("name is missing", line=line)
             if name in types:
                 raise FormatError(f"duplicate NF type {name!r}", line=line)
-            types[name] = NFType(**{**defaults, **values, "name": name})
+            types[name] = NFType(**layered(defaults, values, {"name": name}))
         return tuple(types.values())

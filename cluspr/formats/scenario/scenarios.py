@@ -7,15 +7,16 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from cluspr.formats.fields import FLOW_FILE, GENERATED_FLOWS, NF_TYPE, SCENARIO, check_version
+from cluspr.formats.fields import FLOW_FILE, GENERATED_FLOWS, NF_TYPE, NODE_ROW, SCENARIO, check_version
 from cluspr.formats.file_kinds import holds_links, is_document, is_scenario, network_in, network_in_document
 from cluspr.formats.scenario import bari, demands
 from cluspr.formats.scenario.events import listed_events
 from cluspr.formats.scenario.flows import FlowReader, one_batch
-from cluspr.formats.scenario.networks import complete, listed_topology
+from cluspr.formats.scenario.networks import complete, listed_topology, nodes_from_file
 from cluspr.formats.scenario.nf_types import changed_types, listed_types, types_from_file
 from cluspr.formats.scenario.paths import Paths
 from cluspr.model import Flow, NFType, Prices, Scenario
+from cluspr.validation import unmet_need
 from topologies import limits
 from topologies.errors import FormatError, inside
 from topologies.fields import unknown_network
@@ -79,6 +80,10 @@ class Loader:
         if "instances" in document and "network" not in document and "nodes" not in document:
             raise FormatError("is a plan, where a scenario is needed")
         stated = SCENARIO.read(document) | dict(self.overrides)
+        if isinstance(stated.get("nodes"), str):
+            with inside("nodes"):
+                path = self._paths("nodes").existing(stated["nodes"])
+            stated["nodes"] = nodes_from_file(self._read(path, lambda sheet: find_header(sheet, NODE_ROW)))
         if "network" not in stated:
             return self._scenario(listed_topology(source, stated), stated, source)
         with inside("network"):
@@ -103,6 +108,8 @@ class Loader:
         defaults = stated.get("defaults", {})
         nodes, links = complete(topology, stated, about.note)
         nf_types = self._nf_types(stated.get("nf_types", {}), defaults.get("nf_type", {}), source)
+        if fault := unmet_need(nf_types, nodes):
+            raise FormatError(fault)
         prices = Prices(**stated["prices"]) if "prices" in stated else bari.prices_for(topology, about)
         network = Scenario(nodes, links, nf_types, prices=prices)
         if not self.with_flows:
