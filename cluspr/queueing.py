@@ -10,6 +10,8 @@ from cluspr.model import TOLERANCE, Flow, Instance, Move, NFType, Route, priorit
 from cluspr.network import Network
 
 FRAME_BYTES = 1400
+# A queue that is booked to the brim never settles, so waits are those of a run this long, after its first quarter.
+RUN_S = 40.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,7 +27,7 @@ class Place:
 
 @dataclass(frozen=True, slots=True)
 class Wait:
-    """What a flow's packets wait in all. It is infinite for a flow that is served last by a queue that is full."""
+    """What a flow's packets wait in all."""
 
     mean_ms: float
     p99_ms: float
@@ -39,6 +41,7 @@ def predict_waits(
     flows: Mapping[str, Flow],
     routes: Mapping[str, Route | Move],
     frame_bytes: float = FRAME_BYTES,
+    run_s: float = RUN_S,
 ) -> dict[str, Wait]:
     """The wait of each flow in `routes`, while all of them send at their booked rates."""
     queues: dict[str | tuple[str, str], _Queue] = {}
@@ -54,21 +57,26 @@ def predict_waits(
                     queue.fed_mbps[earlier] += rate_mbps
                     break
             passed.append((queue, priority))
-    found = {(queue, place.priority): place for queue in queues.values() for place in queue.places()}
+    found = {(queue, place.priority): place for queue in queues.values() for place in queue.places(run_s)}
     return {name: _total(tuple(map(found.__getitem__, passed))) for name, passed in visits.items()}
 
 
-def wait_moments(service_ms: float, load: float, ahead: float, own: float) -> tuple[float, float]:
+def wait_moments(service_ms: float, load: float, ahead: float, own: float, run_s: float = RUN_S) -> tuple[float, float]:
     """The mean and the variance of a priority's wait in an M/D/1 queue that does not interrupt a packet.
 
     `load` is that of all priorities, `ahead` that of those served earlier, and `own` this one's.
     """
-    before, after = 1 - ahead, 1 - ahead - own
-    if after <= TOLERANCE:
-        return math.inf, math.inf
+    before, after = (_spare(1 - taken, service_ms, run_s) for taken in (ahead, ahead + own))
     mean_ms = min(load, 1) * service_ms / 2 / (before * after)
     square_ms2 = mean_ms * service_ms / before * (2 / 3 + (ahead + own) / after + ahead / before)
     return mean_ms, square_ms2 - mean_ms**2
+
+
+def _spare(share: float, service_ms: float, run_s: float) -> float:
+    """The free share of a settled queue that waits as long as this one does on its way there, from empty."""
+    # With nothing free the queue is a random walk, whose mean after t is the root of 2 S t / pi.
+    least = math.sqrt(math.pi * service_ms / (8 * 625 * run_s))
+    return max(share, TOLERANCE) / -math.expm1(-max(share, TOLERANCE) / least) if least else max(share, TOLERANCE)
 
 
 @dataclass(eq=False, slots=True)
@@ -87,21 +95,16 @@ class _Queue:
     def total_mbps(self) -> float:
         return sum(self.booked_mbps.values())
 
-    def places(self) -> Iterator[Place]:
-        load, ahead = self.total_mbps / self.capacity_mbps, 0.0
+    def places(self, run_s: float) -> Iterator[Place]:
+        load, ahead, left = self.total_mbps / self.capacity_mbps, 0.0, max(self._randomness_left(), 0)
         for priority, rate_mbps in sorted(self.booked_mbps.items()):
             own = rate_mbps / self.capacity_mbps
-            mean_ms, variance_ms2 = wait_moments(self.service_ms, load, ahead, own)
-            left = self._randomness_left()
-            if left <= TOLERANCE:
-                mean_ms = variance_ms2 = 0.0
-            else:
-                mean_ms, variance_ms2 = left * mean_ms, left**2 * variance_ms2
-            yield Place(self.at, load, priority, mean_ms, variance_ms2)
+            mean_ms, variance_ms2 = wait_moments(self.service_ms, load, ahead, own, run_s)
+            yield Place(self.at, load, priority, left * mean_ms, left**2 * variance_ms2)
             ahead += own
 
     def _plain_wait_ms(self) -> float:
-        load = min(self.total_mbps / self.capacity_mbps, 1 - 1e-6)
+        load = self.total_mbps / self.capacity_mbps
         return wait_moments(self.service_ms, load, 0, load)[0]
 
     def _randomness_left(self) -> float:
@@ -134,6 +137,6 @@ def _total(places: tuple[Place, ...]) -> Wait:
     from scipy.special import gammaincinv
 
     mean_ms, variance_ms2 = sum(place.mean_ms for place in places), sum(place.variance_ms2 for place in places)
-    if not 0 < variance_ms2 < math.inf:
+    if not variance_ms2 > 0:
         return Wait(mean_ms, mean_ms, places)
     return Wait(mean_ms, float(gammaincinv(mean_ms**2 / variance_ms2, 0.99)) * variance_ms2 / mean_ms, places)

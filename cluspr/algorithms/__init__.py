@@ -2,14 +2,12 @@
 
 import inspect
 import math
-import sys
 from collections.abc import Callable, Mapping
-from hashlib import sha256
-from importlib import import_module, util
+from importlib import import_module
 from pathlib import Path
-from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
+from cluspr.algorithms.plugin_files import import_file
 from cluspr.errors import InputError, unknown
 
 if TYPE_CHECKING:
@@ -82,7 +80,7 @@ def _find(name: str) -> Callable[..., Any]:
     built_in = OFFLINE.get(name) or ONLINE.get(name)
     where, _, attribute = (built_in or (name if ":" in name else _entry_point(name))).rpartition(":")
     try:
-        module = _import_file(Path(where)) if where.endswith(".py") else import_module(where)
+        module = import_file(Path(where)) if where.endswith(".py") else import_module(where)
     except Exception as error:
         if built_in or isinstance(error, InputError):
             raise
@@ -103,21 +101,3 @@ def _entry_point(name: str) -> str:
     if name not in installed:
         raise InputError(unknown("algorithm", name, [*OFFLINE, *ONLINE, *installed]))
     return installed[name]
-
-
-def _import_file(path: Path) -> ModuleType:
-    path = path.expanduser().resolve()
-    if not path.is_file():
-        raise InputError(f"cannot load an algorithm from {path}: there is no such file")
-    # Named after its path, so that a user's random.py does not replace the real one.
-    module_name = f"cluspr_plugin_{sha256(bytes(path)).hexdigest()[:16]}"
-    if module_name not in sys.modules:
-        spec = util.spec_from_file_location(module_name, path)
-        assert spec is not None and spec.loader is not None
-        module = sys.modules[module_name] = util.module_from_spec(spec)
-        try:
-            spec.loader.exec_module(module)
-        except BaseException:
-            del sys.modules[module_name]
-            raise
-    return sys.modules[module_name]

@@ -114,6 +114,7 @@ def simulate(
     scenario = inputs.load(scenario_file)
     if scenario.flows and not scenario.online:
         say("cluspr: the flows have no arrival times, so all arrive together and stay", err=True)
+    show_progress()
     with blaming(algorithm):
         if inputs.seed and takes_option(algorithm, "seed"):
             options = {"seed": inputs.seed, **options}
@@ -180,6 +181,8 @@ def _deliver(
 
     if out:
         formats.save(result, out)
+    if scenario.events:
+        say("cluspr: these figures ignore the scenario's events, which happen in the testbed alone", err=True)
     stated = (asdict(scenario.prices) if scenario.prices else {}) | dict(options or {})
     prices = [stated.get(name) for name in ("core_price", "hop_price")]
     numbers = [price for price in prices if isinstance(price, int | float)]

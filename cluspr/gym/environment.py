@@ -18,7 +18,7 @@ from cluspr.algorithms.common.admission import obstacle
 from cluspr.allocation import Allocation
 from cluspr.errors import ClusprError, InputError
 from cluspr.formats import load_network, load_scenario
-from cluspr.gym.choices import FEATURES, Choices, Observation, Room, checked
+from cluspr.gym.choices import FEATURES, Choices, Mask, Observation, Room, checked
 from cluspr.model import Flow, Route, Scenario
 from cluspr.network import Network
 from cluspr.validation import validate
@@ -50,6 +50,9 @@ class PlacementEnv(gymnasium.Env[Observation, int]):
 
     A scenario's own requests are dealt out anew over its arrival times in each episode, unless `shuffle` is false.
     A network without flows gets the paper's online workload, drawn anew. `flows` ends an episode after that many.
+
+    `info["legal"]` marks the legal actions as booleans. `info["action_mask"]` does so as int8, which Gymnasium's
+    `sample` wants, but with which NumPy's `~` and indexing mean something else.
     """
 
     def __init__(
@@ -59,7 +62,10 @@ class PlacementEnv(gymnasium.Env[Observation, int]):
         flows: int | None = None,
         shuffle: bool = True,
         reward: Callable[[Outcome], float] = default_reward,
+        render_mode: None = None,
     ) -> None:
+        if render_mode is not None:
+            raise InputError(f"the environment draws nothing, so render_mode must be None, not {render_mode!r}")
         if not isinstance(scenario, Scenario):
             scenario = load_scenario(scenario) if Path(scenario).exists() else load_network(scenario)
         self.scenario = self._given = scenario
@@ -100,7 +106,7 @@ class PlacementEnv(gymnasium.Env[Observation, int]):
 
     def action_masks(self) -> NDArray[np.bool_]:
         """The legal actions, under the name that maskable agents such as sb3-contrib's look for."""
-        return self._seen()[1]["action_mask"].astype(bool)
+        return self._seen()[1]["legal"]
 
     def _draw(self) -> Scenario:
         if not self._given.flows:
@@ -139,7 +145,11 @@ class PlacementEnv(gymnasium.Env[Observation, int]):
 
     def _seen(self) -> tuple[Observation, dict[str, Any]]:
         if self._choices:
-            return self._choices.observation, {"action_mask": self._choices.mask}
+            return self._choices.observation, _masks(self._choices.mask)
         mask, count = np.eye(1, self._actions, self._actions - 1, np.int8)[0], len(self.scenario.flows)
         ending = {"admitted": self._admitted / count, "met": self._met / count}
-        return np.zeros((self._actions, len(FEATURES)), np.float32), {"action_mask": mask, **ending}
+        return np.zeros((self._actions, len(FEATURES)), np.float32), _masks(mask) | ending
+
+
+def _masks(mask: Mask) -> dict[str, Any]:
+    return {"action_mask": mask, "legal": mask.astype(bool)}

@@ -13,10 +13,11 @@ from cluspr.judging.check import check
 from cluspr.judging.waiting import waits_at
 from cluspr.model import TOLERANCE, Flow, Instance, Move, Plan, Route, Scenario, chain_delay_ms, route_delay_ms
 from cluspr.network import Network
-from cluspr.queueing import Place
+from cluspr.queueing import RUN_S, Place
 
 # Links where a packet waits less are not worth a line.
 _NOTABLE_MS = 0.01
+_NEVER_SETTLES = 0.99  # of a capacity
 
 
 def explain(scenario: Scenario, plan: Plan, flow_id: str) -> str:
@@ -92,8 +93,8 @@ class _Case:
             for place in wait.places
             if isinstance(place.at, str) or place.mean_ms >= _NOTABLE_MS
         ]
-        if wait.mean_ms == math.inf:
-            return [*lines, "  It is served last where there is no rate to spare, so that queue grows until it drops."]
+        if any(place.load > _NEVER_SETTLES for place in wait.places):
+            lines.append(f"  These hold for {RUN_S:g} s of traffic. A queue that is this full grows for longer.")
         for what, wait_ms in (("on average", wait.mean_ms), ("for 99% of its packets", wait.p99_ms)):
             delay_ms = way.delay_ms + wait_ms
             verdict = (
@@ -105,7 +106,7 @@ class _Case:
         return lines
 
     def _place_line(self, place: Place) -> str:
-        mean = f"{place.mean_ms:8.2f} ms" if place.mean_ms < math.inf else "    endless"
+        mean = f"{place.mean_ms:8.2f} ms"
         if isinstance(place.at, str):
             return f"  {mean}  at {place.at}, {place.load:.1%} full, with priority {place.priority}"
         return f"  {mean}  on the link {' - '.join(place.at)}, {place.load:.1%} full"

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from cluspr.algorithms import check_options, offline_algorithm, takes_option
+from cluspr.algorithms.common.progress import watched
 from cluspr.allocation import Allocation
 from cluspr.errors import InputError
 from cluspr.formats.writing import to_json
@@ -17,7 +18,7 @@ def plan(scenario: Scenario, algorithm: str = "cluspr", *, seed: int = 0, **opti
     """Place instances and route every flow at once. The same seed gives the same plan.
 
     Flows that have times each start on arrival, but are planned as if all ran together, on instances that never stop.
-    The scenario's prices, if it has any, are the defaults of the options `core_price` and `hop_price`.
+    The scenario's prices, if it has any, are the defaults of the options with their names.
     Raises InputError for a faulty scenario, an unknown algorithm, or an option that it does not take.
     """
     validate(scenario)
@@ -33,7 +34,8 @@ def plan(scenario: Scenario, algorithm: str = "cluspr", *, seed: int = 0, **opti
             "%s is offline, so it plans as if all flows ran at once; simulate lets them come and go", algorithm
         )
     allocation = Allocation(Network(scenario.nodes, scenario.links), scenario.nf_types)
-    details = run(scenario.flows, allocation, **options)
+    with watched(algorithm, "routing flows", lambda: len(allocation.routes) / max(len(scenario.flows), 1)):
+        details = run(scenario.flows, allocation, **options)
     if not isinstance(details, dict | None):
         raise InputError(f"{algorithm} must return a dict of details or None, and returned a {type(details).__name__}")
     routes = allocation.routes

@@ -8,6 +8,7 @@ from itertools import groupby
 from typing import Any
 
 from cluspr.algorithms import online_algorithm
+from cluspr.algorithms.common.progress import watched
 from cluspr.allocation import Allocation
 from cluspr.model import HANDOVER_S, Flow, Instance, Move, Plan, Rejection, Route, Scenario
 from cluspr.network import Network
@@ -24,13 +25,25 @@ def simulate(scenario: Scenario, algorithm: str = "icluspr", **options: Any) -> 
     validate(scenario)
     allocation = Allocation(Network(scenario.nodes, scenario.links), scenario.nf_types)
     engine = Engine(allocation, online_algorithm(algorithm, **options))
-    if not scenario.online:
-        decided = engine.decide(scenario.flows)
-        return Plan(algorithm, decided.opened, decided.admitted, decided.rejected)
-
-    instances: dict[str, Instance] = {}
     routes: dict[str, Route] = {}
     rejected: list[Rejection] = []
+
+    def share_done() -> float:
+        return max(len(routes) + len(rejected), len(allocation.routes)) / max(len(scenario.flows), 1)
+
+    with watched(algorithm, "deciding on flows", share_done):
+        if not scenario.online:
+            decided = engine.decide(scenario.flows)
+            return Plan(algorithm, decided.opened, decided.admitted, decided.rejected)
+        instances = _play(scenario, engine, routes, rejected)
+    return Plan(algorithm, instances, tuple(routes.values()), tuple(rejected), {"slot_s": engine.algorithm.slot_s})
+
+
+def _play(
+    scenario: Scenario, engine: Engine, routes: dict[str, Route], rejected: list[Rejection]
+) -> tuple[Instance, ...]:
+    """Add each flow to `routes` or `rejected` as it is decided, and return every instance that ran."""
+    instances: dict[str, Instance] = {}
     # (time, flow, n): the hand-over of the flow's n-th move ends, or with n = 0 the flow departs.
     endings: list[tuple[float, str, int]] = []
 
@@ -60,8 +73,7 @@ def simulate(scenario: Scenario, algorithm: str = "icluspr", **options: Any) -> 
             routes[route.id] = replace(routes[route.id], moves=moves)
             heapq.heappush(endings, (now_s + HANDOVER_S, route.id, len(moves)))
     end_until(math.inf)
-    details = {"slot_s": engine.algorithm.slot_s}
-    return Plan(algorithm, tuple(instances.values()), tuple(routes.values()), tuple(rejected), details)
+    return tuple(instances.values())
 
 
 def _slots(flows: Sequence[Flow], slot_s: float) -> Iterator[tuple[float, list[Flow]]]:

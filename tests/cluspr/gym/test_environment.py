@@ -102,3 +102,12 @@ def test_the_example_learns_to_beat_a_random_policy_on_unseen_seeds(tmp_path, mo
     assert learned > random + 20
     scenario = cluspr.generate(cluspr.load_network("as1221"), flows=100, seed=9, online=True)
     assert cluspr.evaluate(scenario, cluspr.simulate(scenario, f"{EXAMPLE}:Learned")).met > 0.5
+
+
+def test_libraries_may_pass_a_render_mode_and_index_by_the_boolean_mask():
+    env = gymnasium.make("cluspr/Placement-v0", scenario=diamond(flow("f")), render_mode=None)
+    _, info = env.reset()
+    assert np.arange(5)[~info["legal"]].tolist() == [0, 3]
+    assert info["legal"][env.action_space.sample(info["action_mask"])]
+    with pytest.raises(cluspr.InputError, match="draws nothing"):
+        PlacementEnv(diamond(), render_mode="human")
