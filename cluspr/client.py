@@ -58,6 +58,13 @@ class Client:
         body |= {"algorithm": algorithm, "options": options, "replace": replace}
         return self._ask("PUT", "network", body | {"dilation": dilation, "time_scale": time_scale})
 
+    def hosts(self) -> dict[str, Any]:
+        return self._ask("GET", "hosts")
+
+    def set_hosts(self, hosts: Iterable[Json]) -> dict[str, Any]:
+        """Name the services and guests: the whole list of `{name, node, ip}`. One that is left out loses its flows."""
+        return self._ask("PUT", "hosts", {"hosts": list(hosts)})
+
     def add_flows(self, flows: Iterable[Json], *, plan: Json | None = None, wait_s: float = 0) -> dict[str, Any]:
         """Submit flows, and wait up to `wait_s` until none of them is pending. `plan` overrides the engine."""
         return self._ask("POST", "flows", {"flows": list(flows), "plan": plan}, wait_s=wait_s)

@@ -14,6 +14,7 @@ FIRST_LINK_PORT = 3
 # Hosts send everything to this gateway, by a static ARP entry. No such machine exists.
 GATEWAY_IP = "10.255.255.254"
 GATEWAY_MAC = "0a:00:00:00:ff:ff"
+NAT_PREFIX = "100.64.0.0/16"  # a flow's public address ends in its number
 
 # A fragment or an ICMP error does not show a switch which connection it belongs to, so its host labels the frame.
 # The source MAC becomes this byte, the protocol and the two ports. The destination MAC ends in the source address.
@@ -51,6 +52,15 @@ class Wiring:
     def host_ip(self, node: str) -> str:
         """The traffic host's address: the first of a /24 that belongs to the node."""
         return str(IPv4Address("10.0.0.1") + (self.dpid[node] << 8))
+
+    @property
+    def hosts_prefix(self) -> str:
+        """It holds every node's /24."""
+        return f"10.0.0.0/{24 - len(self.dpid).bit_length()}"
+
+    def further_ips(self, node: str) -> list[str]:
+        """For the node's services and guests. Above them lie the addresses that measured flows may take."""
+        return [str(IPv4Address(self.host_ip(node)) + step) for step in range(2, 54)]
 
     def destination_ip(self, src: str, dst: str) -> str:
         """Where one node's host must send, for its packets to cross the network to the other's."""

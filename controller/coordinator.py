@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from cluspr.model import Plan
 from controller.flows.admission import Request, book_plan, new_requests
 from controller.flows.arrivals import Arrivals
+from controller.flows.further_hosts import FurtherHosts
 from controller.flows.hosts import Hosts
 from controller.flows.ledger import Ledger
 from controller.flows.lifecycle import Lifecycle
@@ -16,7 +17,7 @@ from controller.flows.upkeep import Upkeep
 from controller.messages import Decide, Decision, Message, Setup
 from controller.network.fabric import Fabric
 from controller.state.events import EventLog
-from controller.state.records import ConflictError, FlowRecord, Saved, next_number
+from controller.state.records import ConflictError, FlowRecord, FurtherHost, Saved, next_number
 from controller.state.store import Store
 from controller.steering.rules import MAX_NUMBER
 
@@ -31,6 +32,7 @@ class Coordinator:
         self.processes = NFProcesses(store, self.bookkeeping, self.event_log, saved.instances)
         self.overloads = Overloads(self.processes, self.event_log)
         self.hosts = Hosts(store, self.bookkeeping, self.event_log)
+        self.further_hosts = FurtherHosts(self.bookkeeping, self.event_log)
         self.rollout = Rollout(setup, self.fabric, self.processes, store)
         self.ledger = Ledger(self.fabric.intact, setup.nf_types)
         self.ledger.use(self.fabric.network, self.hosts.drained)
@@ -81,6 +83,9 @@ class Coordinator:
     def remove_flows(self, flow_ids: Iterable[str]) -> list[FlowRecord]:
         self.upkeep.review_soon()
         return self.lifecycle.remove(flow_ids)
+
+    def set_further_hosts(self, hosts: Sequence[FurtherHost]) -> None:
+        self.remove_flows(self.further_hosts.replace(hosts, self.flows.values()))
 
     def set_drained(self, node: str, drained: bool) -> None:
         self.hosts.set_drained(node, drained)

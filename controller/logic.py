@@ -2,14 +2,12 @@
 
 import time
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import replace
 
 from cluspr.errors import ClusprError
 from controller.coordinator import Coordinator
 from controller.messages import Decide, Decision, Message, Setup
-from controller.network.outage import Outage
 from controller.network.tampering import foreign_news, restored_news
-from controller.state.records import ConflictError, Saved
+from controller.state.records import Bookkeeping, ConflictError, Saved
 from controller.state.store import Store
 from controller.steering.rules import Key, Rule
 
@@ -49,9 +47,8 @@ class Controller:
                 self.coordinator.setup = setup
                 self.store.put(setup)
             return
-        bookkeeping = replace(
-            self._bookkeeping, plan_algorithm=None, outage=Outage(), silent_links=(), drained=frozenset(), bars=[]
-        )
+        earlier = self._bookkeeping
+        bookkeeping = Bookkeeping(earlier.last_flow, earlier.last_instance, earlier.last_event)
         coordinator = Coordinator(setup, Saved(setup, bookkeeping), self.store, self._probe_interval_s)
         self.store.clear()
         self.store.put(setup)

@@ -22,6 +22,7 @@ from emulation.controller_process import ControllerProcess
 from emulation.faults import Faults
 from emulation.network.datapaths.base import Datapath
 from emulation.network.datapaths.choice import choose_datapath
+from emulation.network.further_hosts import FurtherHosts
 from emulation.network.openflow_relay import OpenFlowRelay
 from emulation.network.openvswitch import OpenVSwitch
 from emulation.network.traffic_matches import TrafficMatches
@@ -64,6 +65,7 @@ class Emulator:
     instances: Instances
     faults: Faults
     matches: TrafficMatches
+    further_hosts: FurtherHosts
 
     @property
     def clock(self) -> Clock:
@@ -82,6 +84,7 @@ class Emulator:
         if clock != self.clock:
             self.datapath.set_clock(clock)
         self.instances.forget_all(clock)
+        self.insist(self.further_hosts.resume)
         self.wait_until_ready()
 
     def apply(self, event: Event) -> None:
@@ -199,10 +202,12 @@ def running_emulator(
             relay.resume()
             instances = Instances(client, datapath.nf_hosts, settings.clock, settings.nf_configs, directory)
             stack.enter_context(instances.following_controller())
+        further_hosts = stack.enter_context(closing(FurtherHosts(datapath, client)))
         faults = Faults(datapath, instances, client, controller, relay)
         datapath.on_config = faults.apply
+        matches = TrafficMatches(datapath.wiring)
         emulator = Emulator(
-            scenario, directory, home, client, controller, datapath, instances, faults, TrafficMatches(datapath.wiring)
+            scenario, directory, home, client, controller, datapath, instances, faults, matches, further_hosts
         )
         announce("Waiting for the switches to connect")
         emulator.wait_until_ready()

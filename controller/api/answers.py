@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from cluspr import model
 from controller.coordinator import Coordinator
-from controller.state.records import Event, FlowRecord, FlowState, InstanceRecord, InstanceState
+from controller.state.records import Event, FlowRecord, FlowState, FurtherHost, InstanceRecord, InstanceState
 from controller.steering.classifier import Classifier
 
 
@@ -25,6 +25,8 @@ class Flow(Answer):
     id: str
     src: str
     dst: str
+    src_host: str | None = Field(description="The service or guest at `src` that it starts at.")
+    dst_host: str | None
     chain: tuple[str, ...]
     rate_mbps: float
     max_delay_ms: float | None
@@ -51,10 +53,13 @@ class Flow(Answer):
         )
         # Queues are fair, so only the culprits wait. Where there is none, the instance is too slow for everyone.
         queues = offered_mbps is not None or not all(each.culprits for each in overloads.values())
+        src_host, dst_host = coordinator.further_hosts.ends_of(record)
         return cls(
             id=flow.id,
             src=flow.src,
             dst=flow.dst,
+            src_host=src_host,
+            dst_host=dst_host,
             chain=flow.chain,
             rate_mbps=flow.rate_mbps,
             max_delay_ms=flow.max_delay_ms if math.isfinite(flow.max_delay_ms) else None,
@@ -203,6 +208,10 @@ class Network(Answer):
             dilation=setup.dilation,
             time_scale=setup.time_scale,
         )
+
+
+class Hosts(Answer):
+    hosts: list[FurtherHost]
 
 
 class StuckFlow(Answer):

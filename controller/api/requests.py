@@ -1,7 +1,9 @@
 """What a request may hold. These models check it, and describe it in the OpenAPI document."""
 
 import math
-from collections.abc import Collection, Iterable
+from collections import ChainMap
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
 from ipaddress import IPv4Network
 from typing import Annotated, Any, Literal, TypeVar
 
@@ -14,6 +16,7 @@ from cluspr.wiring import MAX_SWITCHES, Wiring
 from controller.flows.admission import Request
 from controller.flows.nf_processes import Report
 from controller.messages import Setup
+from controller.state.records import FurtherHost
 from controller.steering.classifier import Classifier
 from controller.steering.flow_rules import MAX_CHAIN, MAX_PATH
 from controller.steering.rules import MAX_NUMBER
@@ -22,7 +25,7 @@ MAX_BODY_BYTES = 16 * 2**20
 MAX_BATCH = 10_000
 MAX_WAIT_S = 300
 _MAX_LINKS = 20_000
-_MAX_NF_TYPES = 1000
+_MAX_NF_TYPES = _MAX_HOSTS = 1000
 
 
 def _prefix(text: str) -> str:
@@ -122,6 +125,28 @@ class NetworkRequest(Body):
         )
 
 
+class Host(Body):
+    name: Name
+    node: Name
+    ip: Name = Field(description="One of the node's /24, from .3 to .54.")
+
+
+class Hosts(Body):
+    hosts: Annotated[list[Host], _list(_MAX_HOSTS)]
+
+    def further_hosts(self, wiring: Wiring) -> list[FurtherHost]:
+        _distinct("hosts", "name", (host.name for host in self.hosts))
+        _distinct("hosts", "ip", (host.ip for host in self.hosts))
+        for index, host in enumerate(self.hosts):
+            if host.name in wiring.dpid:
+                raise InputError(f"hosts[{index}].name: {host.name!r} is a node's")
+            if host.node not in wiring.dpid:
+                raise InputError(f"hosts[{index}].node: {unknown('node', host.node, wiring.dpid)}")
+            if host.ip not in (ips := wiring.further_ips(host.node)):
+                raise InputError(f"hosts[{index}].ip: at {host.node} it must be from {ips[0]} to {ips[-1]}")
+        return [FurtherHost(**dict(host)) for host in self.hosts]
+
+
 class Match(Body):
     """Which packets belong to the flow. Replies to them do too."""
 
@@ -137,8 +162,8 @@ class Match(Body):
 
 class FlowRequest(Body):
     id: Name
-    src: Name
-    dst: Name
+    src: Name = Field(description="A node, or a service or a guest, which stands for its node and its address.")
+    dst: Name = Field(description="As `src`.")
     chain: Annotated[list[Name], _list(MAX_CHAIN)]
     rate_mbps: Rate
     max_delay_ms: Amount | None = None
@@ -148,20 +173,27 @@ class FlowRequest(Body):
     response_bytes: Amount | None = Field(None, description="Ignored, as `traffic` is.")
     match: Match | None = None
 
-    def request(self, where: str, wiring: Wiring, nf_types: Collection[str]) -> Request:
+    def request(
+        self, where: str, wiring: Wiring, nf_types: Collection[str], hosts: Mapping[str, FurtherHost] | None = None
+    ) -> Request:
+        hosts = hosts or {}
         bound_ms = math.inf if self.max_delay_ms is None else self.max_delay_ms
         flow = model.Flow(self.id, self.src, self.dst, tuple(self.chain), self.rate_mbps, bound_ms)
-        if fault := flow_fault(flow, wiring.dpid, nf_types, MAX_CHAIN):
+        if fault := flow_fault(flow, ChainMap[str, Any](wiring.dpid, dict(hosts)), nf_types, MAX_CHAIN):
             raise InputError(f"{where}{fault}")
+        source, destination = hosts.get(self.src), hosts.get(self.dst)
+        if source and source == destination:
+            raise InputError(f"{where}dst: what {source.name} sends to itself never leaves it")
+        flow = replace(flow, src=source.node if source else flow.src, dst=destination.node if destination else flow.dst)
         match = self.match or Match()
         if (match.src_port or match.dst_port) and match.protocol not in ("udp", "tcp"):
             raise InputError(f"{where}match.protocol: it must be udp or tcp when a port is given")
-        src_ip = match.src_ip or wiring.host_ip(self.src)
-        dst_ip = match.dst_ip or wiring.destination_ip(self.src, self.dst)
-        if src_ip == dst_ip == wiring.host_ip(self.src):
+        src_ip = match.src_ip or (source.ip if source else wiring.host_ip(flow.src))
+        dst_ip = match.dst_ip or (destination.ip if destination else wiring.destination_ip(self.src, self.dst))
+        if src_ip == dst_ip == wiring.host_ip(flow.src):
             raise InputError(
                 f"{where}match.dst_ip: what the host sends to {src_ip} never leaves it; "
-                f"it reaches itself through the network at {wiring.destination_ip(self.src, self.src)}"
+                f"it reaches itself through the network at {wiring.destination_ip(flow.src, flow.src)}"
             )
         return (
             flow,

@@ -116,15 +116,27 @@ class Api:
             )
         return self._layout[1]
 
+    @_route("PUT", "hosts")
+    def put_hosts(self, body: requests.Hosts) -> answers.Hosts:
+        """The whole list of services and guests, whose names flows may use. One that is left out loses its flows."""
+        self._coordinator.set_further_hosts(body.further_hosts(self._coordinator.fabric.wiring))
+        self.service.acknowledge()
+        return self.list_hosts()
+
+    @_route("GET", "hosts")
+    def list_hosts(self) -> answers.Hosts:
+        """The services and guests."""
+        return answers.Hosts(hosts=list(self._coordinator.further_hosts.by_name.values()))
+
     @_route("POST", "flows")
     def add_flows(self, body: requests.FlowBatch | requests.FlowRequest, query: requests.Wait) -> answers.Flows:
         """Add one flow or a batch, all or none, and wait until none is pending. Repeating this changes nothing."""
         coordinator = self._coordinator
-        wiring, nf_types = coordinator.fabric.wiring, coordinator.ledger.nf_types
+        known = coordinator.fabric.wiring, coordinator.ledger.nf_types, coordinator.further_hosts.by_name
         if isinstance(body, requests.FlowRequest):
-            wanted, plan = [body.request("", wiring, nf_types)], None
+            wanted, plan = [body.request("", *known)], None
         else:
-            wanted = [flow.request(f"flows[{index}].", wiring, nf_types) for index, flow in enumerate(body.flows)]
+            wanted = [flow.request(f"flows[{index}].", *known) for index, flow in enumerate(body.flows)]
             plan = body.plan.plan() if body.plan else None
         records = coordinator.add_flows(wanted, plan, time.monotonic())
         self.service.acknowledge()

@@ -120,6 +120,15 @@ class Bar:
     in_force: bool = True
 
 
+@dataclass(frozen=True, slots=True)
+class FurtherHost:
+    """A service or a guest."""
+
+    name: str
+    node: str
+    ip: str
+
+
 @dataclass(slots=True)
 class Bookkeeping:
     """Numbers go round, also from one network to the next, so that nothing left over can be taken for new."""
@@ -132,6 +141,7 @@ class Bookkeeping:
     silent_links: tuple[tuple[str, str], ...] = ()
     drained: frozenset[str] = frozenset()
     bars: list[Bar] = field(default_factory=list)
+    further_hosts: tuple[FurtherHost, ...] = ()
 
 
 @dataclass(slots=True)

@@ -4,7 +4,7 @@ import fcntl
 import os
 import platform
 import struct
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from ipaddress import IPv4Interface
@@ -27,11 +27,12 @@ _IFF_TAP_NO_PI = 0x1002
 _MIN_RTO_MS, _MOST_MIN_RTO_MS = 200, 60_000  # TCP's shortest wait before it sends again
 
 
-def write_hosts_file(file: Path, wiring: Wiring) -> None:
-    """The hosts' /etc/hosts: each node's id where that can be a host name, its short name, and the machine's own."""
+def write_hosts_file(file: Path, wiring: Wiring, further: Mapping[str, str] | None = None) -> None:
+    """The hosts' /etc/hosts: each node's id if it can be a host name, its short name, `further`, and the machine's."""
     names = {f"h{dpid}": node for node, dpid in wiring.dpid.items()}
     names |= {node: node for node in wiring.dpid if node.isprintable() and not {" ", "#"} & set(node)}
     lines = [f"{wiring.host_ip(node)} {name}\n" for name, node in names.items()]
+    lines += [f"{ip} {name}\n" for name, ip in (further or {}).items()]
     with suppress(OSError):
         lines.append(Path("/etc/hosts").read_text(errors="replace"))
     file.write_text("".join(lines), encoding="utf-8")
@@ -44,14 +45,17 @@ def with_host_names(hosts_file: Path, command: Sequence[str]) -> list[str]:
 
 
 def _default_route(clock: Clock) -> str:
+    return f"route replace default via {GATEWAY_IP} dev {INTERFACE} onlink {tcp_options(clock)}"
+
+
+def tcp_options(clock: Clock) -> str:
     """Dilation cannot slow the kernel's clock, so TCP is set to depend on that clock as little as it can.
 
     Reno counts round trips where CUBIC and BBR count seconds, and no acknowledgement waits for a timer.
     """
-    route = f"route replace default via {GATEWAY_IP} dev {INTERFACE} onlink"
     if not clock.is_slowed:
-        return route
-    return f"{route} congctl reno quickack 1 rto_min {min(clock.wall_delay(_MIN_RTO_MS), _MOST_MIN_RTO_MS):.0f}ms"
+        return ""
+    return f"congctl reno quickack 1 rto_min {min(clock.wall_delay(_MIN_RTO_MS), _MOST_MIN_RTO_MS):.0f}ms"
 
 
 class TestbedHost(ShellOnDemand, Host):
