@@ -79,6 +79,10 @@ class Client:
         """Remove flows, and wait up to `wait_s` until their rules are gone. Unknown ids are listed, not refused."""
         return self._ask("POST", "removals", {"ids": list(flow_ids)}, wait_s=wait_s)
 
+    def move_flows(self, plan: Json, *, wait_s: float = 0) -> dict[str, Any]:
+        """Give running flows the plan's instances, paths and priorities, and wait up to `wait_s` until they have."""
+        return self._ask("POST", "moves", plan, wait_s=wait_s)
+
     def drains(self) -> dict[str, Any]:
         return self._ask("GET", "drains")
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 
 from cluspr.model import Plan
-from controller.flows.admission import Request, book_plan, new_requests
+from controller.flows.admission import Request, book_moves, book_plan, new_requests
 from controller.flows.arrivals import Arrivals
 from controller.flows.further_hosts import FurtherHosts
 from controller.flows.hosts import Hosts
@@ -79,6 +79,12 @@ class Coordinator:
         if plan:
             lifecycle.follow_ledger()
         return [records[flow.id] for flow, _ in requests]
+
+    def move_flows(self, plan: Plan) -> list[FlowRecord]:
+        """Give running flows the plan's routes: all of them, or raise InputError and move none."""
+        self.lifecycle.move_home(book_moves(plan, self.lifecycle, self.ledger, self.fabric.outage.nodes))
+        self.lifecycle.follow_ledger()
+        return [self.flows[route.id] for route in plan.flows]
 
     def remove_flows(self, flow_ids: Iterable[str]) -> list[FlowRecord]:
         self.upkeep.review_soon()

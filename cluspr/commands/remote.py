@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from cluspr.client import Client
 
 commands = typer.Typer()
-flows = typer.Typer(help="Add, list, inspect and remove the flows of a running controller.", no_args_is_help=True)
+flows = typer.Typer(help="Add, list, inspect, move and remove the flows of a running controller.", no_args_is_help=True)
 commands.add_typer(flows, name="flows")
 
 _URL_HELP = "The controller's API [default: http://127.0.0.1:8080]. A token is taken from CLUSPR_TOKEN."
@@ -163,6 +163,48 @@ def load_flows(
     _require_active(answer["flows"], wait)
 
 
+@flows.command("move")
+def move_flow(
+    flow_id: Annotated[str, typer.Argument(metavar="ID")],
+    instances: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[INSTANCE]...", help="One for each NF: a running one, or a node to start one on."),
+    ] = None,
+    priorities: Annotated[
+        str | None, typer.Option(metavar="N,N", help="One for each NF, which serves the lowest first.")
+    ] = None,
+    wait: Wait = 30,
+    controller: Url = None,
+    as_json: AsJson = False,
+) -> None:
+    """Give a running flow other instances or priorities, without losing a packet. What is not given stays."""
+    if not instances and priorities is None:
+        raise InputError("name the instances to move to, or give --priorities")
+    client = _client(controller)
+    flow = client.flow(flow_id)
+    route = {key: flow[key] for key in ("id", "instances", "path", "priorities")}
+    if priorities is not None:
+        if not all(each.strip().isdecimal() for each in priorities.split(",")):
+            raise InputError(f"--priorities is {priorities!r}; it must be whole numbers from 0 up, such as 0,2")
+        route["priorities"] = [int(each) for each in priorities.split(",")]
+    targets = _instances_for(client, flow, instances) if instances else []
+    if targets:
+        route |= {"instances": [each["id"] for each in targets], "path": []}
+    try:
+        answer = client.move_flows(
+            {"instances": list({each["id"]: each for each in targets}.values()), "flows": [route]}, wait_s=wait
+        )
+    except InputError as error:
+        raise InputError(str(error).partition(": ")[2] or str(error)) from None
+    (moved,) = answer["flows"]
+    if as_json:
+        print(json.dumps(answer, indent=2))
+    else:
+        _print_flow(moved)
+    if wait and moved["instances"] != route["instances"]:
+        raise ClusprError(_plain(f"{flow_id} has not moved. `cluspr status` shows the latest events."))
+
+
 @flows.command("list")
 def list_flows(controller: Url = None, as_json: AsJson = False) -> None:
     """List the flows, with their state and delay."""
@@ -212,6 +254,20 @@ def _node_ids(client: "Client") -> dict[str, str]:
     return {f"{kind}{node['dpid']}": node["id"] for node in nodes for kind in "sh"} | {n["id"]: n["id"] for n in nodes}
 
 
+def _instances_for(client: "Client", flow: dict[str, Any], places: Sequence[str]) -> list[dict[str, str]]:
+    """As a plan lists them. A node stands for a new instance there, which later moves to that node share."""
+    if len(places) != len(flow["chain"]):
+        raise InputError(_plain(f"name an instance or a node for each NF of {' > '.join(flow['chain']) or 'no NF'}"))
+    running, nodes = {each["id"]: each for each in client.plan()["instances"]}, _node_ids(client)
+    for place in places:
+        if place not in running and place not in nodes:
+            raise InputError(unknown("instance or node", place, [*running, *nodes]))
+    return [
+        running.get(place) or {"id": f"{nf_type}@{nodes[place]}", "type": nf_type, "node": nodes[place]}
+        for nf_type, place in zip(flow["chain"], places, strict=True)
+    ]
+
+
 def _warning(flow: dict[str, Any]) -> str:
     if flow["overloaded"] and flow["offered_mbps"] is not None:
         return f"sends {flow['offered_mbps']:.3g} Mbit/s, which overloads {', '.join(flow['overloaded'])}"
@@ -257,6 +313,8 @@ def _print_flow(flow: dict[str, Any]) -> None:
         ("Traffic", f"{_traffic(flow['match'])}, {flow['rate_mbps']:g} Mbit/s"),
         ("Chain", " > ".join(flow["instances"] or flow["chain"]) or "empty"),
     ]
+    if any(flow["priorities"]):
+        rows.append(("Priorities", ", ".join(map(str, flow["priorities"]))))
     if flow["path"]:
         measured = "" if flow["measured_delay_ms"] is None else f", {_ms(flow['measured_delay_ms'])} measured"
         rows.append(("Path", " > ".join(flow["path"])))

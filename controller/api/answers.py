@@ -4,7 +4,7 @@ import math
 from dataclasses import asdict
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, SerializerFunctionWrapHandler, model_serializer
 
 from cluspr import model
 from controller.coordinator import Coordinator
@@ -35,6 +35,7 @@ class Flow(Answer):
     state: FlowState
     reason: str | None = Field(description="Why it is not active.")
     instances: tuple[str, ...]
+    priorities: tuple[int, ...] = Field(description="One for each instance, which serves the lowest first.")
     path: tuple[str, ...]
     delay_ms: float | None
     met: bool = Field(description="Whether it has a route within its bound, and waits in no overloaded queue.")
@@ -68,6 +69,7 @@ class Flow(Answer):
             state=record.state,
             reason=record.reason,
             instances=tuple(instance.id for instance in placement.instances) if placement else (),
+            priorities=(placement.priorities or (0,) * len(placement.instances)) if placement else (),
             path=placement.path if placement else (),
             delay_ms=placement.delay_ms if placement else None,
             met=placement is not None and flow.is_met_by(placement.delay_ms) and not queues,
@@ -105,6 +107,9 @@ class Instance(Answer):
     delay_ms: float
     load_mbps: float
     flows: dict[int, float] = Field(description="The rate that each flow has booked here, by the flow's number.")
+    priorities: dict[int, dict[int, int]] = Field(
+        description="Those above 0, by the flow's number and then by the position in its chain, from 0."
+    )
     overload: Overload | None
 
     @classmethod
@@ -122,12 +127,13 @@ class Instance(Answer):
             delay_ms=kind.delay_ms,
             load_mbps=0 if record.draining else round(coordinator.ledger.load_mbps(instance.id), 9),
             flows=coordinator.processes.rates_mbps(record.number),
+            priorities=coordinator.processes.priorities(record.number),
             overload=Overload(**overload._asdict()) if overload else None,
         )
 
 
 class Instances(Answer):
-    revision: int = Field(description="Changes when a process should start or stop, and soon after a booked rate does.")
+    revision: int = Field(description="Changes when a process should start or stop, and soon after a booking does.")
     instances: list[Instance]
 
 
@@ -249,6 +255,12 @@ class PlannedRoute(Answer):
     instances: tuple[str, ...]
     path: tuple[str, ...]
     delay_ms: float
+    priorities: tuple[int, ...] = Field((), description="Left out if all are 0.")
+
+    @model_serializer(mode="wrap")
+    def _as_in_a_file(self, serialise: SerializerFunctionWrapHandler):  # type: ignore[no-untyped-def]
+        # An annotation of the result would replace the model's own schema.
+        return {key: value for key, value in serialise(self).items() if value or key != "priorities"}
 
 
 class PresentPlan(Answer):
@@ -264,7 +276,7 @@ class PresentPlan(Answer):
     def of(cls, coordinator: Coordinator) -> "PresentPlan":
         instances, routes = coordinator.ledger.instances.values(), coordinator.ledger.routes
         return cls(
-            version=1,
+            version=3 if any(route.priorities for route in routes.values()) else 1,
             algorithm=coordinator.bookkeeping.plan_algorithm or coordinator.setup.algorithm,
             instances=[PlannedInstance.model_validate(each, from_attributes=True) for each in instances],
             flows=[

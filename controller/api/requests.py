@@ -49,6 +49,7 @@ Text = Annotated[str, Field(max_length=5000)]
 Amount = Annotated[float, Field(ge=0, le=1e12)]
 Rate = Annotated[float, Field(gt=0, le=1e12)]
 DelayMs = Annotated[float, Field(ge=0, le=1e6)]
+Priority = Annotated[int, Field(ge=0, lt=2**63)]
 Port = Annotated[int, Field(ge=1, le=65535)]
 Prefix = Annotated[str, Field(max_length=31, examples=["10.0.1.1", "10.0.1.0/24"]), AfterValidator(_prefix)]
 
@@ -86,7 +87,7 @@ class NFType(Body):
 
 
 class NetworkRequest(Body):
-    version: Literal[1] = 1
+    version: Literal[1, 2, 3] = 1
     nodes: Annotated[list[Node], _list(MAX_SWITCHES, 1)]
     links: Annotated[list[Link], _list(_MAX_LINKS)]
     nf_types: Annotated[list[NFType], _list(_MAX_NF_TYPES)] | None = Field(None, description="By default the paper's.")
@@ -215,6 +216,15 @@ class PlanRoute(Body):
     path: Annotated[list[Name], _list(MAX_PATH)] = Field([], description="By default the shortest.")
     delay_ms: float = Field(0, description="The controller works this out for itself.")
     start_s: float | None = None
+    priorities: Annotated[list[Priority], _list(MAX_CHAIN)] | None = Field(
+        None, description="One for each instance, which serves the lowest first. By default all 0."
+    )
+
+    def route(self) -> model.Route:
+        priorities = tuple(self.priorities or ())
+        # All 0 is stored as none, but a wrong count must still be found out.
+        stated = priorities if any(priorities) or len(priorities) != len(self.instances) else ()
+        return model.Route(self.id, tuple(self.instances), tuple(self.path), 0, priorities=stated)
 
 
 class PlanRejection(Body):
@@ -227,19 +237,19 @@ class Plan(Body):
 
     model_config = ConfigDict(extra="ignore")
 
-    version: Literal[1] = 1
+    version: Literal[1, 2, 3] = 1
     algorithm: Name = "manual"
     instances: Annotated[list[PlanInstance], _list(MAX_NUMBER)] = []
     flows: Annotated[list[PlanRoute], _list(MAX_NUMBER)]
     rejected: Annotated[list[PlanRejection], _list(MAX_NUMBER)] = []
 
-    def plan(self) -> model.Plan:
-        _distinct("plan.instances", "id", (instance.id for instance in self.instances))
-        _distinct("plan.flows", "id", (route.id for route in self.flows))
+    def plan(self, field: str = "plan.") -> model.Plan:
+        _distinct(f"{field}instances", "id", (instance.id for instance in self.instances))
+        _distinct(f"{field}flows", "id", (route.id for route in self.flows))
         return model.Plan(
             self.algorithm,
             tuple(model.Instance(each.id, each.type, each.node) for each in self.instances),
-            tuple(model.Route(each.id, tuple(each.instances), tuple(each.path), 0) for each in self.flows),
+            tuple(each.route() for each in self.flows),
             tuple(model.Rejection(each.id, each.reason) for each in self.rejected),
         )
 

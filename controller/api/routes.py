@@ -177,6 +177,18 @@ class Api:
         """Remove several flows, and wait until their rules are gone."""
         return self._remove(body.ids, query.wait_s)
 
+    @_route("POST", "moves")
+    def move_flows(self, body: requests.Plan, query: requests.Wait) -> answers.Flows:
+        """Give running flows this plan's instances, paths and priorities, all or none, and wait until they have."""
+        coordinator = self._coordinator
+        records = coordinator.move_flows(body.plan(""))
+        self.service.acknowledge()
+        self.service.wait_for(
+            lambda: self.service.logic.coordinator is not coordinator or not any(each.origin for each in records),
+            query.wait_s,
+        )
+        return answers.Flows(flows=[answers.Flow.of(record, coordinator) for record in records])
+
     @_route("GET", "drains")
     def list_drains(self) -> answers.Drains:
         """The drained nodes, and how far each has been emptied."""

@@ -1,11 +1,14 @@
 """Checks a request for flows against the network and the flows that are there, before anything changes."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 
 from cluspr.algorithms.common.admission import obstacle
 from cluspr.errors import CapacityError, InputError, unknown
-from cluspr.model import Flow, Instance, Plan
+from cluspr.model import Flow, Instance, Plan, Route
 from controller.flows.ledger import Booking, Ledger, Placement
+from controller.flows.lifecycle import Lifecycle
 from controller.flows.rerouting import shortest_path, works
 from controller.state.records import ConflictError, FlowRecord
 from controller.steering.classifier import Claims, Classifier
@@ -37,7 +40,7 @@ def new_requests(requests: Sequence[Request], held: Mapping[str, FlowRecord], cl
 
 def book_plan(plan: Plan, flows: Sequence[Flow], ledger: Ledger, down: Collection[str]) -> dict[str, str]:
     """Book the plan's routes for these flows, all or none. Returns the plan's reasons for those that it rejects."""
-    instances, network = _instances(plan, ledger), ledger.network
+    instances = _instances(plan, ledger)
     routes = {route.id: (index, route) for index, route in enumerate(plan.flows)}
     rejections = {rejection.id: rejection.reason for rejection in plan.rejected if rejection.id not in routes}
     try:
@@ -45,31 +48,76 @@ def book_plan(plan: Plan, flows: Sequence[Flow], ledger: Ledger, down: Collectio
             if flow.id not in routes:
                 raise InputError(f"plan.flows: flow {flow.id!r} is neither there nor in plan.rejected")
             index, route = routes[flow.id]
-            try:
-                if missing := [name for name in route.instances if name not in instances]:
-                    raise InputError(unknown("instance", missing[0], instances))
-                chain = tuple(instances[name] for name in route.instances)
-                path = route.path or shortest_path(network, flow, chain)
-                ledger.enter({flow.id: Booking(flow, Placement(chain, path))})
-                if reason := obstacle(flow, ledger, down):
-                    raise CapacityError(reason)
-                if not works(network, path):
-                    raise CapacityError("its path crosses a link or a switch that is down")
-                if drained := [each for each in chain if each.node in network.barred]:
-                    raise CapacityError(f"{drained[0].id} is on {drained[0].node}, which is drained")
-            except (CapacityError, InputError) as error:
-                kind = ConflictError if isinstance(error, CapacityError) else InputError
-                raise kind(f"plan.flows[{index}]: {error}") from None
+            with _blaming(f"plan.flows[{index}]"):
+                ledger.enter({flow.id: Booking(flow, _placement(route, flow, instances, ledger))})
+                _require_usable(flow, ledger, down)
     except InputError:
         ledger.enter(dict.fromkeys(flow.id for flow in flows))
         raise
     return rejections
 
 
-def _instances(plan: Plan, ledger: Ledger) -> dict[str, Instance]:
+def book_moves(plan: Plan, lifecycle: Lifecycle, ledger: Ledger, down: Collection[str]) -> list[FlowRecord]:
+    """Book the plan's routes for flows that run, all or none. Returns those whose placement that changes."""
+    instances, bookings = _instances(plan, ledger, ""), {}
+    for index, route in enumerate(plan.flows):
+        with _blaming(f"flows[{index}]"):
+            if (record := lifecycle.flows.get(route.id)) is None:
+                raise InputError(unknown("flow", route.id, lifecycle.flows))
+            if (present := record.placement) is None:
+                raise CapacityError(f"{route.id} is {record.state}, and so has no route to change")
+            target = _placement(route, record.flow, instances, ledger)
+            if replace(target, delay_ms=present.delay_ms) == present:
+                continue
+            if not lifecycle.is_settled(record):
+                raise CapacityError(f"{route.id} is still being set up or moved; try again in a moment")
+            if target.instances != present.instances and (reason := lifecycle.why_pinned(record)):
+                raise CapacityError(reason)
+            bookings[route.id] = Booking.of_move(record.flow, present, target)
+    moved, before = [lifecycle.flows[flow_id] for flow_id in bookings], ledger.bookings(bookings)
+    with _blaming("flows"):
+        ledger.enter(bookings)
+    try:
+        for record in moved:
+            with _blaming(f"flows: {record.flow.id}"):
+                _require_usable(record.flow, ledger, down, record.placement.instances if record.placement else ())
+    except InputError:
+        ledger.enter(before)
+        raise
+    return moved
+
+
+@contextmanager
+def _blaming(field: str) -> Iterator[None]:
+    try:
+        yield
+    except (CapacityError, InputError) as error:
+        kind = ConflictError if isinstance(error, CapacityError) else InputError
+        raise kind(f"{field}: {error}") from None
+
+
+def _placement(route: Route, flow: Flow, instances: Mapping[str, Instance], ledger: Ledger) -> Placement:
+    if missing := [name for name in route.instances if name not in instances]:
+        raise InputError(unknown("instance", missing[0], instances))
+    chain = tuple(instances[name] for name in route.instances)
+    return Placement(chain, route.path or shortest_path(ledger.network, flow, chain), priorities=route.priorities)
+
+
+def _require_usable(flow: Flow, ledger: Ledger, down: Collection[str], kept: Collection[Instance] = ()) -> None:
+    """What the ledger leaves to whoever chose the flow's placement."""
+    network, placement = ledger.network, ledger.placement(flow.id)
+    if drained := [each for each in placement.instances if each.node in network.barred and each not in kept]:
+        raise CapacityError(f"{drained[0].id} is on {drained[0].node}, which is drained")
+    if not kept and (reason := obstacle(flow, ledger, down)):
+        raise CapacityError(reason)
+    if not works(network, placement.path):
+        raise CapacityError("its path crosses a link or a switch that is down")
+
+
+def _instances(plan: Plan, ledger: Ledger, field: str = "plan.") -> dict[str, Instance]:
     """A route may name the plan's instances, and those that run already."""
     for index, instance in enumerate(plan.instances):
-        where = f"plan.instances[{index}]"
+        where = f"{field}instances[{index}]"
         if instance.type not in ledger.nf_types:
             raise InputError(f"{where}.type: {unknown('NF type', instance.type, ledger.nf_types)}")
         if instance.node not in ledger.network.index:

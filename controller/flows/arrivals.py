@@ -133,8 +133,4 @@ class Arrivals:
             self._ledger.enter(bookings)
         except (CapacityError, InputError):
             return
-        moved = [lifecycle.flows[flow_id] for flow_id in bookings]
-        for record in moved:
-            record.home = None  # the algorithm's latest choice is the one to return to
-            lifecycle.move(record)
-        self._event_log.tell_of_flows({"flows_moved": moved})
+        lifecycle.move_home([lifecycle.flows[flow_id] for flow_id in bookings])

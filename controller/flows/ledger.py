@@ -18,6 +18,7 @@ class Placement:
     instances: tuple[Instance, ...]
     path: tuple[str, ...]
     delay_ms: float = 0  # the ledger works it out
+    priorities: tuple[int, ...] = ()
 
 
 class Booking(NamedTuple):
@@ -72,7 +73,8 @@ class Ledger(Allocation):
 
     def placement(self, flow_id: str) -> Placement:
         route = self.routes[flow_id]
-        return Placement(tuple(self.instances[name] for name in route.instances), route.path, route.delay_ms)
+        instances = tuple(self.instances[name] for name in route.instances)
+        return Placement(instances, route.path, route.delay_ms, route.priorities)
 
     def booking(self, flow_id: str) -> Booking:
         return Booking(self.flows[flow_id], self.placement(flow_id), self._held.get(flow_id, ()))
@@ -123,6 +125,6 @@ class Ledger(Allocation):
             elif (running := self.instances[instance.id]) != instance:
                 raise CapacityError(f"{instance.id} is already a {running.type} instance on {running.node}")
         for flow, placement, left in entering:
-            self.admit(flow, [instance.id for instance in placement.instances], placement.path)
+            self.admit(flow, [instance.id for instance in placement.instances], placement.path, placement.priorities)
             if left:
                 self._held[flow.id] = left

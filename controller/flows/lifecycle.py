@@ -1,6 +1,6 @@
 """The flows and their states. Every change of state keeps the ledger, the rules and the state file in step."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import islice, takewhile
 
 from cluspr.errors import CapacityError
@@ -101,6 +101,13 @@ class Lifecycle:
         """As `place`, for a flow whose present route works. That carries it until the new one is ready."""
         record.origin = record.placement
         self.place(record)
+
+    def move_home(self, records: Sequence[FlowRecord]) -> None:
+        """As `move`, by the choice of the algorithm or the user, which is then the one to return to."""
+        for record in records:
+            record.home = None
+            self.move(record)
+        self._event_log.tell_of_flows({"flows_moved": records})
 
     def turn_back(self, record: FlowRecord, reason: str, rest: bool = True) -> None:
         """Give up a move. If another flow has taken the room that it left, it stays booked on the new route."""

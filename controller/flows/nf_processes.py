@@ -1,7 +1,7 @@
 """The NF processes that should run, and what the testbed says of them."""
 
-from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from cluspr.model import Instance
@@ -26,6 +26,15 @@ class Report(NamedTuple):
     unmovable_flows: Sequence[int] = ()
 
 
+@dataclass(slots=True)
+class _Use:
+    """What one flow's rules lead to one instance. A position counts the stages of its chain."""
+
+    rate_mbps: float
+    positions: list[list[int]] = field(default_factory=list)  # those of each itinerary
+    priorities: dict[int, int] = field(default_factory=dict)  # by position
+
+
 class NFProcesses:
     """An instance that the ledger has closed drains: it runs on for as long as some rule leads to it."""
 
@@ -38,8 +47,7 @@ class NFProcesses:
         self.reported_at: float | None = None
         self._store, self._bookkeeping, self._event_log = store, bookkeeping, event_log
         self.unsaved_state: dict[int, Instance] = {}  # by a flow's number, an instance that it cannot leave
-        # By an instance's number and a flow's, the rate of each of the flow's itineraries that lead there.
-        self._holds: dict[int, dict[int, list[float]]] = {}
+        self._holds: dict[int, dict[int, _Use]] = {}  # by an instance's number and a flow's
         self._rates_changed = False
         self._rates_due: float | None = None
         self._since: dict[int, float] = {}  # when each became ready, or else when the testbed first passed it over
@@ -52,7 +60,11 @@ class NFProcesses:
 
     def rates_mbps(self, number: int) -> dict[int, float]:
         """What each flow that some rule leads to this instance has booked there, by the flow's number."""
-        return {flow: max(rates) for flow, rates in self._holds.get(number, {}).items()}
+        return {flow: use.rate_mbps * max(map(len, use.positions)) for flow, use in self._holds.get(number, {}).items()}
+
+    def priorities(self, number: int) -> dict[int, dict[int, int]]:
+        """Those above 0 of the same flows, by the flow's number and the position in its chain."""
+        return {flow: use.priorities for flow, use in self._holds.get(number, {}).items() if use.priorities}
 
     def take_news(self, now: float) -> bool:
         """Returns whether the testbed should read the list again."""
@@ -62,17 +74,29 @@ class NFProcesses:
             self.changed, self._rates_changed, self._rates_due = False, False, None
         return news
 
-    def hold(self, numbers: Iterable[int], user: FlowRecord) -> None:
+    def hold(self, numbers: Sequence[int], user: FlowRecord) -> None:
         self._rates_changed = True
-        for number, visits in Counter(numbers).items():
-            self._holds.setdefault(number, {}).setdefault(user.number, []).append(visits * user.flow.rate_mbps)
+        for number, positions in _positions(numbers).items():
+            use = self._holds.setdefault(number, {}).setdefault(user.number, _Use(user.flow.rate_mbps))
+            use.positions.append(positions)
 
-    def release(self, numbers: Iterable[int], user: FlowRecord) -> None:
+    def prioritise(self, numbers: Sequence[int], user: FlowRecord, priorities: Sequence[int]) -> None:
+        """The flow holds these instances. Those of its other itineraries keep the priorities that they have."""
+        for position, number in enumerate(numbers):
+            present, priority = self._holds[number][user.number].priorities, priorities[position] if priorities else 0
+            self._rates_changed |= present.pop(position, 0) != priority
+            if priority:
+                present[position] = priority
+
+    def release(self, numbers: Sequence[int], user: FlowRecord) -> None:
         self._rates_changed = True
-        for number, visits in Counter(numbers).items():
+        for number, positions in _positions(numbers).items():
             users = self._holds[number]
-            users[user.number].remove(visits * user.flow.rate_mbps)
-            if not users[user.number]:
+            use = users[user.number]
+            use.positions.remove(positions)
+            for position in set(positions).difference(*use.positions):
+                use.priorities.pop(position, None)
+            if not use.positions:
                 del users[user.number]
             if not users:
                 del self._holds[number]
@@ -149,3 +173,10 @@ class NFProcesses:
             self._store.put(record)
             self.changed = True
         return again
+
+
+def _positions(numbers: Sequence[int]) -> dict[int, list[int]]:
+    positions: dict[int, list[int]] = {}
+    for position, number in enumerate(numbers):
+        positions.setdefault(number, []).append(position)
+    return positions

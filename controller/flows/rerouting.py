@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from itertools import pairwise
 
 from cluspr.algorithms.common.admission import best_walk
@@ -20,7 +21,7 @@ def mend(ledger: Ledger, record: FlowRecord, lost: Collection[str]) -> bool:
         return True
     for placement in _repairs(ledger, record, lost):
         with suppress(CapacityError):
-            ledger.enter({record.flow.id: Booking(record.flow, placement, left)})
+            _book(ledger, record, Booking(record.flow, placement, left))
             return True
     return False
 
@@ -43,7 +44,7 @@ def relocate(ledger: Ledger, record: FlowRecord, vacate: Collection[str], most_m
     ranked = sorted((max(ledger.delay_ms(flow, o.path), record.tolerated_ms), at) for at, o in enumerate(offers))
     for offer in (offers[at] for delay_ms, at in ranked if delay_ms <= most_ms):
         try:
-            ledger.enter({flow.id: Booking.of_move(flow, present, offer)})
+            _book(ledger, record, Booking.of_move(flow, present, offer))
             return None
         except CapacityError as error:
             reason = str(error)
@@ -66,6 +67,13 @@ def stays(ledger: Ledger, record: FlowRecord, lost: Collection[str]) -> bool:
     return present.path == (
         _chosen_path(ledger, record, present) or shortest_path(network, record.flow, present.instances)
     )
+
+
+def _book(ledger: Ledger, record: FlowRecord, booking: Booking) -> None:
+    """Each stage keeps the priority that it was given, whichever instance serves it."""
+    assert record.home is not None
+    placement = replace(booking.placement, priorities=record.home.priorities)
+    ledger.enter({record.flow.id: booking._replace(placement=placement)})
 
 
 def _chosen_path(ledger: Ledger, record: FlowRecord, wish: Placement) -> tuple[str, ...] | None:

@@ -72,6 +72,9 @@ class Rollout:
             self._fabric.install(rules.gates)
         for itinerary in record.retiring:
             self._retire(record, self._stage(record, itinerary), was_live=True)
+        if record.live and record.route:
+            for itinerary in *record.retiring, record.live:
+                self._processes.prioritise(itinerary.instances, record, record.route.priorities)
 
     def follow(self, record: FlowRecord) -> None:
         """Aim at the flow's placement. If the standing rules already take it there, none of its own change."""
@@ -94,6 +97,7 @@ class Rollout:
                 itinerary = Itinerary(self._next_generation(record), find_stops(path, instances, network))
                 target = self._stage(record, itinerary)
             self._staged[record.number] = target
+        self._processes.prioritise(target.itinerary.instances, record, record.placement.priorities)
         transits = list(target.itinerary.transits(network))
         self._transits[record.number] = [(node, route_key(self._fabric.wiring.dpid[stop])) for node, stop in transits]
         links = list(pairwise(path))

@@ -48,7 +48,7 @@ class EventLog:
         for kind, words in _FLOW_NEWS.items():
             if flows := [record.flow.id for record in news.get(kind, ())]:
                 placed = [(r.flow.id, r.placement) for r in news[kind] if r.placement and kind in _ROUTE_NEWS]
-                routes = (NewRoute(name, each.instances, each.path, each.delay_ms) for name, each in placed)
+                routes = (NewRoute(name, to.instances, to.path, to.delay_ms, to.priorities) for name, to in placed)
                 self.tell(kind, f"{words}: {some_of(flows)}", flows, routes)
 
     def tell_of_outage(self, before: Outage, after: Outage) -> None:

@@ -98,6 +98,7 @@ class NewRoute:
     instances: tuple[Instance, ...]
     path: tuple[str, ...]
     delay_ms: float
+    priorities: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)

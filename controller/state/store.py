@@ -14,7 +14,8 @@ from cluspr.errors import ClusprError
 from controller.messages import Setup
 from controller.state.records import Bar, Bookkeeping, Event, FlowRecord, InstanceRecord, Saved
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_PLAIN_VERSION = 2  # a file keeps it until it holds something that the release of that version would lose
 _APPLICATION_ID = int.from_bytes(b"ClPR")
 _KINDS = {Setup: "setup", Bookkeeping: "bookkeeping", FlowRecord: "flow", InstanceRecord: "instance", Event: "event"}
 _ADVICE = "Set CLUSPR_STATE to another file"
@@ -36,6 +37,7 @@ class Store:
         self.path, self.synced = path, synced and path is not None
         self._changes: dict[tuple[str, int], Any] = {}
         self._cleared = False
+        self._version = _PLAIN_VERSION
         try:
             if path:
                 path.parent.mkdir(parents=True, exist_ok=True)
@@ -85,8 +87,14 @@ class Store:
             for (kind, number), record in self._changes.items()
             if record is not None
         ]
+        version = _PLAIN_VERSION if self._cleared else self._version
+        if version < FORMAT_VERSION and any(map(_needs_version_3, self._changes.values())):
+            version = FORMAT_VERSION
         try:
             with self._db:
+                self._db.execute("BEGIN")
+                if version != self._version:
+                    self._db.execute(f"PRAGMA user_version = {version}")
                 if self._cleared:
                     self._db.execute("DELETE FROM records")
                 gone = [place for place, record in self._changes.items() if record is None]
@@ -98,7 +106,7 @@ class Store:
                 )
         except sqlite3.Error as error:
             raise StoreError(f"cannot write the state file {self.path}: {error}") from None
-        self._changes, self._cleared = {}, False
+        self._changes, self._cleared, self._version = {}, False, version
         return True
 
     def sync(self) -> None:
@@ -125,19 +133,30 @@ class Store:
                 raise StoreError(f"{self.path} is not a cluspr state file. {_ADVICE}.")
             if (version := pragma("user_version")) > FORMAT_VERSION:
                 raise StoreError(f"{self.path} has format version {version}, from a later release. {_ADVICE}.")
+            self._version = max(version, _PLAIN_VERSION)
             pragma(f"synchronous = {'NORMAL' if self.synced else 'OFF'}")
             pragma("journal_mode = WAL")
             self._db.executescript(
                 f"""BEGIN EXCLUSIVE;
                 CREATE TABLE IF NOT EXISTS records (kind TEXT, number INTEGER, json TEXT, UNIQUE (kind, number));
                 PRAGMA application_id = {_APPLICATION_ID};
-                PRAGMA user_version = {FORMAT_VERSION};
+                PRAGMA user_version = {self._version};
                 COMMIT;"""
             )
         except sqlite3.Error as error:
             if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
                 raise StoreError(f"another controller is using the state file {self.path}. {_ADVICE}.") from None
             raise StoreError(f"cannot use {self.path} as the state file: {error}. {_ADVICE}.") from None
+
+
+def _needs_version_3(record: object) -> bool:
+    match record:
+        case Setup(nodes=nodes, nf_types=kinds):
+            return any(node.resources for node in nodes) or any(kind.needs or kind.cores_per_mbps for kind in kinds)
+        case FlowRecord():
+            placements = record.placement, record.home, record.origin
+            return record.flow.strict or any(each.priorities for each in placements if each)
+    return False
 
 
 def _upgraded(record: dict[str, Any], setup: Setup | None) -> dict[str, Any]:

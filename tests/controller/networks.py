@@ -11,9 +11,10 @@ def request(name="f", port=5000, **changes):
     return {"id": name, "src": "a", "dst": "z", "chain": ["firewall"], "rate_mbps": 0.5, "match": match} | changes
 
 
-def planned(name, instances, path, port=5000, **changes):
+def planned(name, instances, path, port=5000, priorities=None, **changes):
     """A flow and a plan for it. Instances are named TYPE@NODE."""
     names, nodes = instances.split(), path.split()
     listed = [dict(zip(("id", "type", "node"), (each, *each.split("@")), strict=True)) for each in dict.fromkeys(names)]
     flow = request(name, port, src=nodes[0], dst=nodes[-1], chain=[each.split("@")[0] for each in names], **changes)
-    return flow, {"instances": listed, "flows": [{"id": name, "instances": names, "path": nodes}]}
+    route = {"id": name, "instances": names, "path": nodes, "priorities": priorities}
+    return flow, {"instances": listed, "flows": [route]}

@@ -45,7 +45,8 @@ class World:
         return self.logic.coordinator
 
     def add(self, *requests, plan=None):
-        wanted = [FlowRequest(**each).request("", self.wiring, self.coordinator.ledger.nf_types) for each in requests]
+        known = self.wiring, self.coordinator.ledger.nf_types, self.coordinator.further_hosts.by_name
+        wanted = [FlowRequest(**each).request("", *known) for each in requests]
         self.coordinator.add_flows(wanted, Plan(**plan).plan() if plan else None, self.now)
         self.step()
 
@@ -56,6 +57,10 @@ class World:
         self.settle()
         self.assert_served(flow["id"])
         return self.coordinator.flows[flow["id"]]
+
+    def move(self, plan):
+        self.coordinator.move_flows(Plan(**plan).plan())
+        self.step()
 
     def remove(self, *flow_ids):
         self.coordinator.remove_flows(flow_ids)

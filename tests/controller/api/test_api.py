@@ -82,6 +82,7 @@ def with_plan(instances, path, **changes):
 
 
 LINK = NETWORK["links"][0]
+WEB = {"name": "web", "node": "z", "ip": "10.0.2.3"}
 REFUSED = [
     ("flows", request(rate_mbps=-1), 400, "rate_mbps:"),
     ("flows", request(rate_mbps="1"), 400, "rate_mbps:"),
@@ -112,6 +113,11 @@ REFUSED = [
     ("flows", with_plan("nat@x", "a w n e z"), 400, "plan.instances[1].node:"),
     ("flows", with_plan("nat@w", "a w n e z"), 409, "plan.flows[1]: w has no cores"),
     ("flows", with_plan("nat@n", "a w n e z", rate_mbps=10.1), 409, "plan.flows[1]: nat@n does not have"),
+    ("moves", {"flows": [{"id": "first", "instances": ["nat-9"]}]}, 400, "flows[0]: unknown instance"),
+    ("moves", {"flows": [{"id": "first", "instances": [], "priorities": [-1]}]}, 400, "flows[0].priorities[0]:"),
+    ("hosts", {"hosts": [WEB | {"name": "a"}]}, 400, "hosts[0].name: 'a' is a node's"),
+    ("hosts", {"hosts": [WEB | {"ip": "10.0.2.1"}]}, 400, "hosts[0].ip: at z it must be from 10.0.2.3 to 10.0.2.54"),
+    ("hosts", {"hosts": [WEB, WEB | {"name": "twin"}]}, 400, "hosts[1].ip:"),
     ("removals", {"ids": ["first", 7]}, 400, "ids[1]:"),
     ("network", NETWORK | {"links": [LINK | {"b": "x"}], "replace": True}, 400, "links[0].b: unknown node"),
     ("network", NETWORK | {"links": [LINK, LINK], "replace": True}, 400, "links[1].b:"),
@@ -127,7 +133,7 @@ REFUSED = [
 @pytest.mark.parametrize(("route", "body", "status", "start"), REFUSED, ids=[case[-1] for case in REFUSED])
 def test_a_wrong_request_names_its_field_and_changes_nothing(rig, route, body, status, start):
     before = everything(rig)
-    answer = ask(rig, "POST" if route.startswith(("flows", "removals")) else "PUT", f"/v1/{route}", body)
+    answer = ask(rig, "POST" if route.startswith(("flows", "moves", "removals")) else "PUT", f"/v1/{route}", body)
     assert (answer[0], answer[1]["error"][: len(start)]) == (status, start)
     assert everything(rig) == before
 
@@ -214,6 +220,8 @@ def test_answers_fit_the_openapi_description(rig):
     bodies = {
         "put_network": NETWORK | {"options": {"slot_s": 0}},
         "add_flows": {"flows": [request()]},
+        "put_hosts": {"hosts": [WEB]},
+        "move_flows": {"flows": []},
         "remove_flows": {"ids": ["other"]},
         "report_instances": {"instances": reports},
         "report_measurements": {"flows": [{"id": "f", "measured_delay_ms": 6.5}]},
@@ -273,6 +281,39 @@ def test_the_testbed_hears_of_a_new_booking_on_a_running_instance(rig):
     (flow,) = rig.client.add_flows([request(chain=["firewall"] * 2, rate_mbps=2)], wait_s=PATIENCE_S)["flows"]
     answer = rig.client.instances(after=revision, wait_s=PATIENCE_S)
     assert answer["revision"] != revision and answer["instances"][0]["flows"][str(flow["number"])] == 4
+
+
+def test_the_move_command(rig):
+    (flow,) = rig.client.add_flows([request(chain=["nat", "ids"])], wait_s=PATIENCE_S)["flows"]
+    assert re.search(r"Priorities +0, 2\n", command(rig, "flows", "move", "f", "--priorities", "0,2"))
+    assert re.search(r"nat-0 > ids@s\nPriorities +0, 2\n.* s ", command(rig, "flows", "move", "f", "nat-0", "s"))
+    told = {each["id"]: each["priorities"] for each in rig.client.instances()["instances"]}
+    assert (told["nat-0"], told["ids@s"]) == ({}, {str(flow["number"]): {"1": 2}})
+    assert plan_from_json(rig.client.plan()).flows[-1].priorities == (0, 2)
+    for words, complaint in [(["s"], "for each NF of nat > ids"), (["--priorities", "0,-1"], "whole numbers")]:
+        with pytest.raises(InputError, match=complaint):
+            command(rig, "flows", "move", "f", *words)
+
+
+def test_flows_start_and_end_at_named_hosts_and_go_with_them(rig):
+    laptop = {"name": "laptop", "node": "z", "ip": "10.0.2.4"}
+    rig.client.set_hosts([WEB, laptop])
+    flows = [request("in", dst="web"), request("local", src="z", dst="laptop"), request("on", src="web", dst="laptop")]
+    rig.client.add_flows(flows, wait_s=PATIENCE_S)
+    shown = [
+        (each["src"], each["src_host"], each["dst_host"], each["match"]["src_ip"], each["match"]["dst_ip"])
+        for each in rig.client.flows()["flows"][1:]
+    ]
+    assert shown == [
+        ("a", None, "web", "10.0.1.1", "10.0.2.3"),
+        ("z", None, "laptop", "10.0.2.1", "10.0.2.4"),
+        ("z", "web", "laptop", "10.0.2.3", "10.0.2.4"),
+    ]
+    with pytest.raises(InputError, match="did you mean 'laptop'"):
+        rig.client.add_flows([request(src="labtop")])
+    assert rig.client.set_hosts([laptop]) == rig.client.hosts() == {"hosts": [laptop]}
+    assert [each["id"] for each in rig.client.flows()["flows"]] == ["first", "local"]
+    assert rig.client.events()["events"][-1]["flows"] == ["in", "on"]
 
 
 def test_the_drain_command(rig):

@@ -17,6 +17,7 @@ from tests.controller.world import World
 
 # Later releases must go on opening this. Add a file for a new version, and leave this one as it is.
 VERSION_1 = Path(__file__).with_name("state-version-1.sql").read_text()
+VERSION_2 = Path(__file__).with_name("state-version-2.sql").read_text()
 
 
 def run_sql(path, script):
@@ -53,6 +54,35 @@ def test_version_1s_chosen_paths_and_barred_nodes_are_carried_over(tmp_path):
             for record in kept, logic.coordinator.bookkeeping:
                 store.put(record)
             store.commit()
+
+
+def version_of(world):
+    world.store.close()
+    with closing(sqlite3.connect(world.state)) as database:
+        (version,) = database.execute("PRAGMA user_version").fetchone()
+    world.restart()
+    return version
+
+
+def test_a_file_of_version_2_opens_whole_and_keeps_its_version_until_it_needs_the_next(tmp_path):
+    run_sql(tmp_path / "state.db", VERSION_2)
+    world = World(square())
+    world.state = tmp_path / "state.db"
+    world.cut("n", "spur")
+    world.restart()
+    world.wait(2)
+    flows = world.coordinator.flows
+    assert world.states() == {"kept": "active", "moving": "active", "too fast": "rejected"}
+    assert flows["kept"].flow.max_delay_ms == 20 and flows["moving"].placement.path == tuple("awsez")
+    assert world.coordinator.hosts.drained == {"n"} and len(world.events("node_drained")) == 1
+    world.assert_served("moving")
+    assert version_of(world) == 2
+    world.serve("urgent", "nat@s", "a w s e z", 5005, priorities=[1])
+    assert (version_of(world), version_of(world)) == (3, 3)
+    world.logic.set_network(world.coordinator.setup, True, world.now)
+    world.step()
+    assert version_of(world) == 2
+    world.store.close()
 
 
 def test_what_is_synced_is_the_file_that_holds_the_commit(tmp_path, monkeypatch):
