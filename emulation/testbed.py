@@ -15,6 +15,7 @@ from typing import Any, Literal, Self
 from cluspr import algorithms
 from cluspr.errors import CapacityError, ClusprError, InputError, unknown
 from cluspr.formats import load_scenario
+from cluspr.formats.writing import StrPath
 from cluspr.measurements import Measurements
 from cluspr.model import Flow, Plan, Scenario
 from cluspr.traffic import Action, Event
@@ -31,7 +32,6 @@ from emulation.handles import (
     LiveInstance,
     LiveLink,
     NFHost,
-    StrPath,
     Switch,
     instances_of,
     node_of,
@@ -213,13 +213,14 @@ class Testbed:
         dst_port: int | None = None,
         traffic: StrPath | None = None,
         response_bytes: int | None = None,
+        strict: bool = False,
         id: str | None = None,
     ) -> LiveFlow:
         """Steer packets from `src` to `dst`, and their replies, through the NFs in `chain`. Waits until it is active.
 
         It takes all packets between the two hosts, unless `protocol`, addresses or prefixes, and ports narrow that.
         `traffic` is what `measure` sends; given alone, the flow takes only that.
-        Raises CapacityError if there is no room for it.
+        Raises CapacityError if there is no room for it or, if it is `strict`, none within `max_delay_ms`.
         """
         emulator = self._running()
         if isinstance(chain, str):
@@ -237,6 +238,7 @@ class Testbed:
             max_delay_ms,
             traffic=None if traffic is None else os.fspath(traffic),
             response_bytes=response_bytes,
+            strict=strict,
         )
         (flow,) = self._runnable([flow])
         request = emulator.request(flow)
@@ -399,7 +401,8 @@ class Testbed:
         bound_ms = math.inf if view["max_delay_ms"] is None else view["max_delay_ms"]
         flow = Flow(view["id"], view["src"], view["dst"], tuple(view["chain"]), view["rate_mbps"], bound_ms)
         added = self._added.get(flow.id, flow)
-        return replace(flow, traffic=added.traffic, response_bytes=added.response_bytes)
+        strict = view.get("strict", added.strict)
+        return replace(flow, traffic=added.traffic, response_bytes=added.response_bytes, strict=strict)
 
 
 def _online_options(algorithm: str, options: Mapping[str, Any] | None) -> dict[str, Any]:

@@ -1,0 +1,14 @@
+"""The parts of a `Testbed`, as a script sees them. Each looks at the running network whenever it is asked.
+
+Rates and delays are in the scenario's units. Durations and timeouts are in seconds of the wall clock.
+"""
+
+from emulation.handles.flows import Background, LiveFlow
+from emulation.handles.hosts import Host, NFHost, node_of
+from emulation.handles.instances import LiveInstance, instances_of
+from emulation.handles.network import Controller, LiveLink, Switch
+
+__all__ = [
+    "Background", "Controller", "Host", "LiveFlow", "LiveInstance", "LiveLink", "NFHost", "Switch", "instances_of",
+    "node_of",
+]  # fmt: skip
