@@ -13,7 +13,9 @@ from nf_containers.runtime.settings import Limits, hint, read_settings
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 _FUNCTIONS, _MANIFESTS = os.path.join(_PACKAGE, "functions"), os.path.join(_PACKAGE, "programs", "manifests")
 # A function's settings are in TOML too, and may lie in the same folder.
-_MANIFEST_KEY = re.compile(rb"^(\xef\xbb\xbf)?[ \t]*(mode|command|setup|image)[ \t]*=", re.MULTILINE)
+_MANIFEST_KEY = re.compile(rb"""^[ \t]*["']?(mode|command|setup|image)["']?[ \t]*=""", re.MULTILINE)
+_MANIFEST_MODE = re.compile(rb"""\bmode["']?\s*=\s*["']\s*(router|bridge|tap|service)\s*["']""", re.IGNORECASE)
+_COMMENT_LINE = re.compile(rb"^[ \t]*#.*", re.MULTILINE)
 # A user's function that began as a copy of a built-in one may import these from the top of the package.
 _FORMER_MODULES = dict.fromkeys(("packet", "segments", "reassembly", "http1", "applications"), "packets")
 _FORMER_MODULES |= dict.fromkeys(("function", "settings", "table"), "runtime")
@@ -61,25 +63,39 @@ def load_built_in_functions() -> None:
 
 def _files() -> dict[str, str]:
     users_folders = filter(None, os.environ.get("CLUSPR_NF_PATH", "").split(os.pathsep))
-    files = {}
+    files: dict[str, str] = {}
     for folder in *filter(os.path.isdir, (_MANIFESTS, _FUNCTIONS)), *users_folders:
         try:
             entries = [entry for entry in os.listdir(folder) if not entry.startswith(("_", "."))]
         except OSError as error:
             raise ValueError(f"cannot list {folder}, which CLUSPR_NF_PATH names: {error.strerror}") from None
-        for name, suffix in map(os.path.splitext, entries):
-            path = os.path.join(folder, name + suffix)
-            if suffix == ".py" or (suffix == ".toml" and f"{name}.py" not in entries and _is_manifest(path)):
-                files[name] = path
+        files |= _types_in(folder, entries)
     return files
 
 
-def _is_manifest(path: str) -> bool:
+def _types_in(folder: str, entries: list[str]) -> dict[str, str]:
+    """Loading a function runs its file in this process, as root. So that must never happen to a program's script."""
+    scripts, tomls = (
+        {entry.removesuffix(suffix): os.path.join(folder, entry) for entry in entries if entry.endswith(suffix)}
+        for suffix in (".py", ".toml")
+    )
+    texts = {name: text for name, path in tomls.items() if _MANIFEST_KEY.search(text := _text_of(path))}
+    if not texts:
+        return scripts
+    functions = {name: path for name, path in scripts.items() if b"nf_containers" in _text_of(path)}
+    manifests = {name: text for name, text in texts.items() if name not in functions or _MANIFEST_MODE.search(text)}
+    named = {os.fsdecode(name) for text in manifests.values() for name in re.findall(rb"([^\s\"'/=]+)\.py\b", text)}
+    files = {name: path for name, path in functions.items() if name not in named}
+    return files | {name: tomls[name] for name in manifests}
+
+
+def _text_of(path: str) -> bytes:
+    """Less its comments, and near enough to ASCII for a search, also if it is UTF-16."""
     try:
         with open(path, "rb") as file:
-            return bool(_MANIFEST_KEY.search(file.read().replace(b"\0", b"").lstrip(b"\xff\xfe")))  # UTF-16 too
+            return _COMMENT_LINE.sub(b"", file.read().replace(b"\0", b"").lstrip(b"\xff\xfe\xef\xbb\xbf"))
     except OSError:
-        return False
+        return b""
 
 
 def _function_class(name: str) -> type[NetworkFunction]:

@@ -100,6 +100,22 @@ def test_settings_kept_beside_functions_are_not_taken_for_manifests(folder):
     assert "router" in nf_names()
 
 
+@pytest.mark.parametrize("imports", ["os", "nf_containers"])
+@pytest.mark.parametrize("script", ["mynf.py", "nat.py"])
+def test_a_manifests_script_is_never_imported(folder, script, imports):
+    (folder / script).write_text(f"import {imports}\nopen({str(folder / 'ran')!r}, 'w')")
+    (folder / "ids.py").write_text(f"open({str(folder / 'ran')!r}, 'w')")  # a module of the script's own
+    (folder / "mynf.toml").write_text(f'mode = "bridge"\ncommand = ["python3", "./{script}"]')
+    assert [nf_traits(name)["movable"] for name in ("mynf", "nat", "ids")] == [False, True, True]
+    assert not (folder / "ran").exists()
+
+
+def test_a_functions_own_setting_may_be_called_mode(folder):
+    (folder / "mynat.py").write_text(Path(nat.__file__).read_text())
+    (folder / "mynat.toml").write_text('mode = "strict"')
+    assert nf_traits("mynat") == {"rewrites_source": True, "movable": True}
+
+
 @pytest.mark.parametrize(("source", "message"), [("x = (", "cannot load .*SyntaxError"), ("x = 1", "exactly one")])
 def test_a_broken_function_file_is_explained(source, message, folder):
     (folder / "broken.py").write_text(source)
