@@ -181,9 +181,9 @@ class Instances:
 
     def _book(self) -> None:
         for key in self._running.keys() & self._wanted.keys():
-            flows = self._wanted[key].get("flows", {})
+            flows, priorities = (self._wanted[key].get(name, {}) for name in ("flows", "priorities"))
             rates_mbps = {number: self._clock.wall_mbps(rate_mbps) for number, rate_mbps in flows.items()}
-            self._running[key].nf.book(rates_mbps, bursts=not self._strict_users)
+            self._running[key].nf.book(rates_mbps, priorities, bursts=not self._strict_users)
 
     def _start(self, entry: dict[str, Any]) -> RunningInstance:
         # Only a known name and numbers reach the command line.

@@ -58,9 +58,9 @@ class NFProcess:
         self._listener = threading.Thread(target=self._listen, name="nf", daemon=True)
         self._listener.start()
 
-    def book(self, rates_mbps: Mapping[str, float], bursts: bool) -> None:
-        """Tell it its flows, by number, and their rates, if it does not know them."""
-        if (booking := {"flows": rates_mbps, "bursts": bursts}) != self._booking:
+    def book(self, rates_mbps: Mapping[str, float], priorities: Mapping[str, Mapping[str, int]], bursts: bool) -> None:
+        """Tell it its flows, by number, with their rates and priorities, if it does not know them."""
+        if (booking := {"flows": rates_mbps, "priorities": priorities, "bursts": bursts}) != self._booking:
             self._booking = booking
             self._ask("book", **booking)
 

@@ -25,6 +25,10 @@ def _answer(line: bytes, instance: Instance, port: Port) -> dict[str, object] | 
         message = json.loads(line)
         ask = message["ask"]
         rates_mbps = {int(flow): float(rate) for flow, rate in message.get("flows", {}).items()}
+        priorities = {
+            int(flow): {int(position): int(priority) for position, priority in visits.items()}
+            for flow, visits in message.get("priorities", {}).items()
+        }
         if not all(0 <= rate < math.inf for rate in rates_mbps.values()):
             ask = None
     except (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError):
@@ -34,7 +38,7 @@ def _answer(line: bytes, instance: Instance, port: Port) -> dict[str, object] | 
     if ask == "ping":
         return {"event": "pong", **instance.troubles(time.monotonic())} if _makes_progress(instance) else None
     if ask == "book":
-        instance.book(rates_mbps)
+        instance.book(rates_mbps, priorities)
         instance.allow_bursts(bool(message.get("bursts", True)))
         return None
     expected = '{"ask": "ping"}, {"ask": "stats"} or {"ask": "book", "flows": {NUMBER: MBPS}}'

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from nf_containers.packets.packet import IP_AT, STAGE_AT, TCP, MalformedError, Packet
-from nf_containers.runtime.fair_queue import FairQueue
+from nf_containers.runtime.fair_queue import EXCESS, FairQueue, Priorities
 from nf_containers.runtime.fastpath import PROTOCOL_AT, UDP_PAYLOAD_AT, FastPath, datagram_key, segment_key
 from nf_containers.runtime.function import NetworkFunction, ProgramFunction, Send, Verdict
 from nf_containers.runtime.overload import OverloadWatch
-from nf_containers.runtime.records import Record, Records
+from nf_containers.runtime.records import Offered, Record, Records
 from nf_containers.runtime.settings import Limits
 from nf_containers.runtime.state_store import StateStore
 from nf_containers.runtime.table import Table
@@ -49,7 +49,7 @@ class Instance:
         self._fragment_ports: Table[tuple[int, int]] = Table(limit=1024, idle_s=30)
         self._fast_path = FastPath(function, dilation)
         self._find_stream = self._fast_path.streams.get
-        self._overload = OverloadWatch(self._count_bytes)
+        self._overload = OverloadWatch(self._offered)
         self._store: StateStore | None = None
         self.allow_bursts(True)
 
@@ -62,11 +62,11 @@ class Instance:
     def note_sightings_in(self, descriptor: int) -> None:
         self._records.sightings_fd = descriptor
 
-    def book(self, rates_mbps: Mapping[int, float]) -> None:
-        """Name the instance's flows and the rates that they have booked. Safe to call from another thread."""
+    def book(self, rates_mbps: Mapping[int, float], priorities: Priorities | None = None) -> None:
+        """Name the instance's flows, with their booked rates and priorities. Safe to call from another thread."""
         departed, self.booked_mbps = self.booked_mbps.keys() - rates_mbps.keys(), rates_mbps
         for queue in self._queues:
-            queue.book(rates_mbps)
+            queue.book(rates_mbps, priorities or {})
         if self._store:
             self._store.forget(departed)
         if isinstance(self._function, ProgramFunction):
@@ -76,7 +76,7 @@ class Instance:
     def allow_bursts(self, allowed: bool) -> None:
         """Without bursts, a frame waits whenever another is still being served."""
         for queue in self._queues:
-            queue.burst_s = self._burst_bytes * queue.s_per_byte if allowed else 0.0
+            queue.allow_bursts(self._burst_bytes if allowed else 0)
 
     def absorbs_pause(self, pause_s: float) -> bool:
         """Whether the burst allowance lets through at once what piles up in such a pause."""
@@ -89,11 +89,11 @@ class Instance:
         if size >= UDP_PAYLOAD_AT:
             stream = self._find_stream(segment_key(frame) if frame[PROTOCOL_AT] == TCP else datagram_key(frame))
         if stream is not None:
-            # Most frames end here, so this repeats the first case of `serves_at_once` to save the calls.
+            # Most frames end here, so this repeats the first case of `priority_of` to save the calls.
             queue = self._queues[frame[STAGE_AT] & 1]
             if not queue.waiting:
                 full_s = (queue.full_s if queue.full_s > now_s else now_s) + size * queue.s_per_byte
-                if full_s - now_s <= queue.burst_s and not self._delay_s:
+                if full_s - now_s <= queue.calm_s and not self._delay_s:
                     if passed := stream.repeat(frame, size, now_s):
                         queue.full_s = full_s
                         try:
@@ -104,7 +104,7 @@ class Instance:
                     stream = None
             elif queue.can_extend(flow := frame[10] << 8 | frame[11], size):
                 if passed := stream.repeat(frame, size, now_s):
-                    queue.put(flow, size, passed, stream.record, now_s)
+                    queue.put(flow, size, EXCESS, passed, stream.record, now_s)
                     return True
                 stream = None
         if size < IP_AT:
@@ -113,14 +113,16 @@ class Instance:
 
         flow, direction = frame[10] << 8 | frame[11], frame[STAGE_AT] & 1
         queue, record = self._queues[direction], stream.record if stream else self._records.of(frame, now_s)
-        at_once = queue.serves_at_once(flow, size, now_s)
-        if not at_once and not queue.make_room(flow, size):
+        if queue.waiting and queue.due_s() <= now_s:
+            self.release(now_s)  # If we woke late, this frame must not take a turn that came before it did.
+        priority = queue.priority_of(flow, frame[STAGE_AT], size, now_s)
+        if priority is not None and not queue.make_room(flow, size, priority):
             self._count(record, size)
             record.queue_drops += 1
             return True
         verdict = (stream and stream.repeat(frame, size, now_s)) or self._judge(frame, record, now_s)
-        if not at_once:
-            queue.put(flow, size, verdict, record, now_s)
+        if priority is not None:
+            queue.put(flow, size, priority, verdict, record, now_s)
         elif self._delay_s:
             self._delayed[direction].append((now_s + self._delay_s, verdict))
         else:
@@ -169,9 +171,9 @@ class Instance:
     def _queue_drops(self) -> int:
         return sum(queue.drops for queue in self._queues)
 
-    def _count_bytes(self) -> dict[tuple[int, int], int]:
+    def _offered(self) -> dict[tuple[int, int], Offered]:
         self._fast_path.collect()
-        return self._records.bytes_by_flow_and_direction()
+        return self._records.offered_by_flow_and_direction()
 
     def _count(self, record: Record, size: int) -> None:
         self._counters["packets"] += 1
@@ -206,6 +208,7 @@ class Instance:
     def _ask_function(self, packet: Packet, record: Record, now_s: float) -> Verdict:
         if self._store:
             self._store.begin(packet)
+        record.has_tcp |= packet.protocol == TCP
         if packet.is_fragment:
             self._share_ports(packet)
         opposite = self._fast_path.before(packet)

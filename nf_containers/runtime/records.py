@@ -1,23 +1,35 @@
 """An instance's own account of which flows' packets it has seen."""
 
 import os
-from collections import Counter
 from contextlib import suppress
+from typing import NamedTuple
 
 from nf_containers.packets.packet import STAGE_AT
+from nf_containers.runtime.policer import FULL_FRAME_BYTES
 
 MAX_RECORDS = 65536
+_TCP_CLUMP_BYTES = 32_768  # TCP's frames come a window or a response at a time
+
+
+class Offered(NamedTuple):
+    """`clump_bytes` is how much of it one chance event may bring."""
+
+    bytes: int
+    clump_bytes: int
 
 
 class Record:
     """What one flow has sent in one direction at one position of its chain."""
 
-    __slots__ = ("bytes", "fast_bytes", "fast_packets", "first_seen_s", "packets", "queue_drops", "verdict_drops")
+    __slots__ = (
+        "bytes", "fast_bytes", "fast_packets", "first_seen_s", "has_tcp", "packets", "queue_drops", "verdict_drops",
+    )  # fmt: skip
 
     def __init__(self, now_s: float) -> None:
         self.first_seen_s = now_s
         self.packets = self.fast_packets = self.queue_drops = self.verdict_drops = 0
         self.bytes = self.fast_bytes = 0
+        self.has_tcp = False
 
 
 class Records:
@@ -39,11 +51,13 @@ class Records:
                     os.write(self.sightings_fd, b"%d %d %d\n" % (key[0], key[1] >> 1, round(now_s * 1e9)))
         return record
 
-    def bytes_by_flow_and_direction(self) -> dict[tuple[int, int], int]:
+    def offered_by_flow_and_direction(self) -> dict[tuple[int, int], Offered]:
         """Safe to call from another thread."""
-        totals: Counter[tuple[int, int]] = Counter()
+        totals: dict[tuple[int, int], Offered] = {}
         for (flow, stage), record in self._records.copy().items():
-            totals[flow, stage & 1] += record.bytes + record.fast_bytes
+            size, clump_bytes = totals.get((flow, stage & 1), (0, 0))
+            clump_bytes += _TCP_CLUMP_BYTES if record.has_tcp else FULL_FRAME_BYTES
+            totals[flow, stage & 1] = Offered(size + record.bytes + record.fast_bytes, clump_bytes)
         return totals
 
     def rows(self) -> list[dict[str, int | None]]:
