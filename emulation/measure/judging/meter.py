@@ -8,6 +8,7 @@ from typing import Any
 from cluspr.errors import ClusprError
 from emulation.emulator import Emulator
 from emulation.measure.judging.fidelity import ProcessorUse
+from emulation.measure.judging.news import notes_on
 
 # A drop counter also counts probes and iperf's closing datagrams, so the surest causes claim losses first.
 _CAUSES_IN_ORDER = ("nf_verdict", "nf_queue", "link_queue", "emulator", "link_loss", "killed", "no_rule", "link_down")
@@ -45,9 +46,7 @@ class Meter:
             events = self._events = emulator.insist(lambda: emulator.client.events(after=self.last_event))["events"]
         except ClusprError as error:
             return [f"The controller's repairs and moves are not listed: {error}"]
-        if not events:
-            return []
-        return [f"The controller handled {len(events)} failures, repairs or moves. First: {events[0]['message']}"]
+        return list(notes_on(events))
 
     def restart_clocks(self) -> None:
         """Lateness and processor time count from now, when setting up is over."""

@@ -14,6 +14,12 @@ class _Booked:
     at_s: float
     instances: tuple[Instance, ...]
     path: tuple[str, ...]
+    priorities: tuple[int, ...]
+
+    @classmethod
+    def of(cls, at_s: float, route: Mapping[str, Any], instances: Iterable[Instance]) -> "_Booked":
+        priorities = route.get("priorities") or ()
+        return cls(at_s, tuple(instances), tuple(route["path"]), tuple(priorities) if any(priorities) else ())
 
 
 @dataclass
@@ -38,14 +44,14 @@ class Logbook:
 
     def start(self, flow_id: str, at_s: float, route: Mapping[str, Any], instances: Iterable[Instance]) -> None:
         history = self._histories[flow_id]
-        history.routes.insert(0, _Booked(-math.inf, tuple(instances), tuple(route["path"])))
+        history.routes.insert(0, _Booked.of(-math.inf, route, instances))
         history.start_s = at_s
 
     def reroute(self, at_s: float, route: Mapping[str, Any]) -> None:
         """`route` is as in the controller's events."""
         if history := self._histories.get(route["id"]):
             instances = tuple(Instance(each["id"], each["type"], each["node"]) for each in route["instances"])
-            history.routes.append(_Booked(at_s, instances, tuple(route["path"])))
+            history.routes.append(_Booked.of(at_s, route, instances))
 
     def lose_route(self, flow_id: str, at_s: float) -> None:
         if history := self._histories.get(flow_id):
@@ -96,9 +102,11 @@ class Logbook:
                     first_s, last_s = spans.get(instance, (each.at_s, stop_s))
                     spans[instance] = min(first_s, each.at_s), max(last_s, stop_s)
                 delay_ms = self._delay_ms(flow_id, each.path)
-                moves.append(Move(each.at_s, tuple(map(names.__getitem__, each.instances)), each.path, delay_ms))
+                named = tuple(map(names.__getitem__, each.instances))
+                moves.append(Move(each.at_s, named, each.path, delay_ms, priorities=each.priorities))
             first, *later = moves
-            routes.append(Route(flow_id, first.instances, first.path, first.delay_ms, start_s, tuple(later)))
+            route = Route(flow_id, first.instances, first.path, first.delay_ms, start_s, tuple(later))
+            routes.append(replace(route, priorities=first.priorities))
         instances = (Instance(names[each], each.type, each.node, *span) for each, span in spans.items())
         return Plan(algorithm, tuple(instances), tuple(routes))
 
@@ -113,6 +121,6 @@ def _within(routes: list[_Booked], start_s: float, end_s: float) -> list[_Booked
     by_time = {max(each.at_s, start_s): each for each in routes if each.at_s < end_s or each.at_s == -math.inf}
     kept: list[_Booked] = []
     for at_s, each in sorted(by_time.items()):
-        if not kept or (each.instances, each.path) != (kept[-1].instances, kept[-1].path):
+        if not kept or replace(each, at_s=kept[-1].at_s) != kept[-1]:
             kept.append(replace(each, at_s=at_s))
     return kept

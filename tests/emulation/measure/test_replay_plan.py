@@ -44,3 +44,13 @@ def test_a_flow_that_lost_its_route_is_rejected_only_if_another_took_its_room():
         logbook.lose_route("f", 5)
         start(logbook, 10, through("g", "ids-0", node))
         assert [each.id for each in valid_plan(logbook).rejected] == rejected
+
+
+def test_priorities_are_recorded_and_a_change_of_them_alone_is_a_move():
+    logbook, route = Logbook(SCENARIO), through("f", "nat-0", "m")
+    start(logbook, 0, route | {"priorities": [2]})
+    logbook.reroute(10, route | {"priorities": [0]})
+    logbook.reroute(20, route)
+    (recorded,) = valid_plan(logbook).flows
+    assert recorded.priorities == (2,)
+    assert [(move.at_s, move.priorities) for move in recorded.moves] == [(10, ())]
