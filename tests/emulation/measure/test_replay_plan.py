@@ -51,6 +51,7 @@ def test_priorities_are_recorded_and_a_change_of_them_alone_is_a_move():
     start(logbook, 0, route | {"priorities": [2]})
     logbook.reroute(10, route | {"priorities": [0]})
     logbook.reroute(20, route)
+    logbook.reject("g", "no room")
     (recorded,) = valid_plan(logbook).flows
     assert recorded.priorities == (2,)
     assert [(move.at_s, move.priorities) for move in recorded.moves] == [(10, ())]
