@@ -56,6 +56,8 @@ def takes_option(name: str, option: str) -> bool:
 
 def check_options(name: str, options: Mapping[str, Any]) -> None:
     """Raises InputError for an option that the algorithm does not take, or needs and is not given."""
+    if not options and (name in OFFLINE or name in ONLINE):
+        return  # Ours need none, and are slow to load.
     named = [taken for taken in _options(name) if taken.kind is not taken.VAR_KEYWORD]
     for option in options:
         if not takes_option(name, option):

@@ -37,7 +37,7 @@ _LEGEND = {
     "servers": "the nodes that run an instance",
     "traffic x hops": "each flow's Mbit/s times the links that it crosses, added up",
     "fullest link": "the highest share of its capacity that any link carries",
-    "cost": "of an hour: cores in use and traffic x hops, each at its price",
+    "cost": "of an hour: cores in use, traffic x hops and servers, each at its price",
     "seconds": "the time that planning took",
 }
 
@@ -120,7 +120,8 @@ def print_summary(scenario: "Scenario", plan: "Plan", found: "Metrics", used: "U
         rows["fullest link"] = f"{shown['fullest link']} of its capacity"
     if "cost" in shown:
         rows["cost"] = (
-            f"{shown['cost']} an hour, for {used.cores:.4g} cores and {shown['traffic x hops']} Mbit/s x hops"
+            f"{shown['cost']} an hour, for {used.cores:.4g} cores on {shown['servers']} servers "
+            f"and {shown['traffic x hops']} Mbit/s x hops"
         )
     if late:
         rows["late"] = ", ".join(late[:_EXAMPLES]) + _more(len(late) - _EXAMPLES)

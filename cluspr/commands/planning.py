@@ -185,6 +185,7 @@ def _deliver(
         say("cluspr: these figures ignore the scenario's events, which happen in the testbed alone", err=True)
     stated = (asdict(scenario.prices) if scenario.prices else {}) | dict(options or {})
     prices = [stated.get(name) for name in ("core_price", "hop_price")]
+    prices.append(stated.get("server_price", 0))
     numbers = [price for price in prices if isinstance(price, int | float)]
     found, used = metrics(scenario, result), usage(scenario, result, Prices(*numbers) if numbers == prices else None)
     if as_json:

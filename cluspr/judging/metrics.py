@@ -88,10 +88,10 @@ def metrics(scenario: Scenario, plan: Plan) -> Metrics:
 def usage(scenario: Scenario, plan: Plan, prices: Prices | None = None) -> Usage:
     """What a plan that passes `check` takes, and its cost at these prices or else at the scenario's."""
     network, flows = Network(scenario.nodes, scenario.links), {flow.id: flow for flow in scenario.flows}
-    cores_of = {kind.name: kind.cores for kind in scenario.nf_types}
+    kinds = {kind.name: kind for kind in scenario.nf_types}
     online = scenario.online
     periods = [
-        (flows[route.id].rate_mbps, way.path, start_s if online else 0.0, stop_s if online else math.inf)
+        (flows[route.id], way.path, start_s if online else 0.0, stop_s if online else math.inf)
         for route in plan.flows
         for way, start_s, stop_s in route.periods(flows[route.id].duration_s)
     ]
@@ -106,21 +106,25 @@ def usage(scenario: Scenario, plan: Plan, prices: Prices | None = None) -> Usage
     servers, cores, counted_until_s = 0.0, 0.0, dict.fromkeys(network.index, 0.0)
     for instance in sorted(plan.instances, key=lambda instance: instance.start_s or 0.0):
         stop_s = math.inf if instance.stop_s is None else instance.stop_s
-        cores += cores_of[instance.type] * share(instance.start_s, stop_s)
+        cores += kinds[instance.type].cores * share(instance.start_s, stop_s)
         servers += share(max(instance.start_s or 0.0, counted_until_s[instance.node]), stop_s)
         counted_until_s[instance.node] = max(counted_until_s[instance.node], stop_s)
 
     traffic_mbps = 0.0
     changes: defaultdict[tuple[str, str], list[tuple[float, float]]] = defaultdict(list)
-    for rate_mbps, path, start_s, stop_s in periods:
-        traffic_mbps += rate_mbps * (len(path) - 1) * share(start_s, stop_s)
+    for flow, path, start_s, stop_s in periods:
+        mean_mbps = flow.rate_mbps * share(start_s, stop_s)
+        traffic_mbps += mean_mbps * (len(path) - 1)
+        cores += mean_mbps * sum(kinds[name].cores_per_mbps for name in flow.chain)
         for a, b in pairwise(path):
             link = network.neighbours[a][b]
-            load = rate_mbps / link.capacity_mbps
+            load = flow.rate_mbps / link.capacity_mbps
             changes[(link.a, link.b) if link.shared else (a, b)] += [(start_s, load), (stop_s - 1e-6, -load)]
     peaks = (max(accumulate(load for _, load in sorted(steps))) for steps in changes.values())
     prices = prices or scenario.prices
-    cost = prices.core_price * cores + prices.hop_price * traffic_mbps if prices else None
+    cost = None
+    if prices:
+        cost = prices.core_price * cores + prices.hop_price * traffic_mbps + prices.server_price * servers
     return Usage(servers, cores, traffic_mbps, max(peaks, default=0.0), cost)
 
 
@@ -140,8 +144,14 @@ def objective(scenario: Scenario, plan: Plan) -> float:
     Section III admits a flow only within its delay bound, so a late flow earns nothing.
     """
     network, flows = Network(scenario.nodes, scenario.links), {flow.id: flow for flow in scenario.flows}
-    cores = {kind.name: kind.cores for kind in scenario.nf_types}
-    total = sum(cores[instance.type] / network.nodes[network.index[instance.node]].cores for instance in plan.instances)
+    kinds, loads_mbps = {kind.name: kind for kind in scenario.nf_types}, defaultdict[str, float](float)
+    for route in plan.flows:
+        for name in route.instances:
+            loads_mbps[name] += flows[route.id].rate_mbps
+    total = sum(
+        kinds[each.type].holds(loads_mbps[each.id])["cores"] / network.nodes[network.index[each.node]].cores
+        for each in plan.instances
+    )
     for route in plan.flows:
         flow = flows[route.id]
         total += sum(flow.rate_mbps / network.neighbours[a][b].capacity_mbps for a, b in pairwise(route.path))

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
+from cluspr.algorithms.common.refusals import despite_refusals
 from cluspr.allocation import Allocation
 from cluspr.model import Flow, Instance, Rejection, Route
 
@@ -43,7 +44,8 @@ class Engine:
         allocation = self.allocation
         before = set(allocation.instances)
         allocation.take_moves()
-        self.algorithm.decide([replace(flow, duration_s=None) for flow in flows], allocation)
+        arrivals = [replace(flow, duration_s=None) for flow in flows]
+        despite_refusals(self.algorithm.decide, arrivals, allocation, offline=False)
         routes, moved_from = allocation.routes, allocation.take_moves()
         for flow in flows:  # One that has yet to start has nothing to hand over.
             if moved_from.pop(flow.id, None):

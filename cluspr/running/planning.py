@@ -2,10 +2,12 @@
 
 import logging
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from cluspr.algorithms import check_options, offline_algorithm, takes_option
 from cluspr.algorithms.common.progress import watched
+from cluspr.algorithms.common.refusals import despite_refusals
 from cluspr.allocation import Allocation
 from cluspr.errors import InputError
 from cluspr.formats.writing import to_json
@@ -35,7 +37,7 @@ def plan(scenario: Scenario, algorithm: str = "cluspr", *, seed: int = 0, **opti
         )
     allocation = Allocation(Network(scenario.nodes, scenario.links), scenario.nf_types)
     with watched(algorithm, "routing flows", lambda: len(allocation.routes) / max(len(scenario.flows), 1)):
-        details = run(scenario.flows, allocation, **options)
+        details = despite_refusals(partial(run, **options), scenario.flows, allocation, offline=True)
     if not isinstance(details, dict | None):
         raise InputError(f"{algorithm} must return a dict of details or None, and returned a {type(details).__name__}")
     routes = allocation.routes
