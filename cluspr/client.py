@@ -54,7 +54,7 @@ class Client:
         time_scale: float | None = None,
     ) -> dict[str, Any]:
         """`network` is a scenario's JSON, whose flows are not sent. `replace` forgets all present flows."""
-        body = {key: network[key] for key in ("nodes", "links", "nf_types") if key in network}
+        body = {key: network[key] for key in ("nodes", "links", "nf_types", "prices") if key in network}
         body |= {"algorithm": algorithm, "options": options, "replace": replace}
         return self._ask("PUT", "network", body | {"dilation": dilation, "time_scale": time_scale})
 

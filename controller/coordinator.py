@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 
 from cluspr.model import Plan
-from controller.flows.admission import Request, book_moves, book_plan, new_requests
+from controller.flows.admission import Request, book_moves, book_plan, new_requests, terms_of
 from controller.flows.arrivals import Arrivals
 from controller.flows.further_hosts import FurtherHosts
 from controller.flows.hosts import Hosts
@@ -64,11 +64,13 @@ class Coordinator:
             raise ConflictError(f"flows: the controller holds at most {MAX_NUMBER}")
         rejections = book_plan(plan, [flow for flow, _ in fresh], self.ledger, self.fabric.outage.nodes) if plan else {}
         taken.difference_update(lifecycle.forget_ended(lacking))
+        queueing, saves_servers = terms_of(plan, self.setup)
         for flow, classifier in fresh:
             self.bookkeeping.last_flow = next_number(self.bookkeeping.last_flow, taken, "flow")
             self.bookkeeping.plan_algorithm = plan.algorithm if plan else None
             self._store.put(self.bookkeeping)
             record = records[flow.id] = FlowRecord(flow, classifier, self.bookkeeping.last_flow, planned=bool(plan))
+            record.queueing, record.saves_servers = queueing, saves_servers
             lifecycle.add(record)
             if not plan:
                 lifecycle.enqueue(record, self._end_of_slot(now))
@@ -78,12 +80,14 @@ class Coordinator:
                 lifecycle.place(record)
         if plan:
             lifecycle.follow_ledger()
+            self.upkeep.review_waits()
         return [records[flow.id] for flow, _ in requests]
 
     def move_flows(self, plan: Plan) -> list[FlowRecord]:
         """Give running flows the plan's routes: all of them, or raise InputError and move none."""
         self.lifecycle.move_home(book_moves(plan, self.lifecycle, self.ledger, self.fabric.outage.nodes))
         self.lifecycle.follow_ledger()
+        self.upkeep.review_waits()
         return [self.flows[route.id] for route in plan.flows]
 
     def remove_flows(self, flow_ids: Iterable[str]) -> list[FlowRecord]:
@@ -106,6 +110,7 @@ class Coordinator:
     def take_reports(self, reports: Sequence[Report], now: float) -> None:
         changed, hopeless = self.processes.take_reports(reports, now)
         self.overloads.take_reports(reports, self.flows)
+        self.processes.tell_advice(reports, self.flows)
         for each in changed:
             self.lifecycle.heard_from(each.number)
         if not all(each.ready for each in changed):
@@ -113,8 +118,8 @@ class Coordinator:
         if not hopeless:
             return
         lost = {process.instance.id: reason for process, reason in hopeless}
-        for process, _ in hopeless:
-            self.hosts.bar(process.instance, now)
+        for process, reason in hopeless:
+            self.hosts.bar(process.instance, reason, now)
         for record in self.lifecycle.placed():
             assert record.placement is not None
             failed = next((each for each in record.placement.instances if each.id in lost), None)
@@ -127,6 +132,7 @@ class Coordinator:
 
     def take_decision(self, question: Decide, decision: Decision, now: float) -> None:
         self._arrivals.take_decision(question, decision, self.setup, now)
+        self.upkeep.review_waits()
 
     def step(self, now: float) -> list[Message]:
         probes = self.fabric.probe(now, self.rollout.uses)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from cluspr.clock import Clock
-from cluspr.model import Flow, Link, NFType, Node
+from cluspr.model import Flow, Link, NFType, Node, Prices
 from controller.flows.ledger import Bookings, Placement
 from controller.network.messages import SwitchMessage
 from controller.network.outage import Outage
@@ -29,6 +29,7 @@ class Setup:
     # As the API and the state file have them. Everything else asks `clock`.
     dilation: float = 1
     time_scale: float | None = None
+    prices: Prices | None = None
 
     @property
     def clock(self) -> Clock:
@@ -41,8 +42,10 @@ class Setup:
         return self.clock.wall_time_s(self.slot_s) if is_chosen else self.slot_s
 
     def has_network_of(self, other: "Setup") -> bool:
-        """Whether the two differ in their algorithm at most."""
-        return self == replace(other, algorithm=self.algorithm, options=self.options, slot_s=self.slot_s)
+        """Whether the two differ in their algorithm and their prices at most."""
+        return self == replace(
+            other, algorithm=self.algorithm, options=self.options, slot_s=self.slot_s, prices=self.prices
+        )
 
 
 @dataclass(frozen=True, slots=True)

@@ -54,6 +54,9 @@ def status(controller: Url = None, as_json: AsJson = False) -> None:
             ("Flows", _counts(health["flows"]) + _some("over their bound", late)),
             ("Instances", _counts(health["instances"]) + _some("overloaded", busy) + _some("drained", drained)),
         ]
+        if network["prices"]:
+            servers = sum(any(node["in_use"].values()) for node in network["nodes"])
+            rows.append(("Cost", f"{network['cost_per_hour']:g} an hour, with NFs on {servers} of the nodes"))
         for event in client.events()["events"][-_RECENT_EVENTS:]:
             rows.append((f"{datetime.fromtimestamp(event['time']):%H:%M:%S}", event["message"]))
     _print_table(rows)
@@ -92,12 +95,13 @@ def drain(
 
 @flows.command("add")
 def add_flow(
-    src: Annotated[str, typer.Argument(help="The node where the flow enters.")],
-    dst: Annotated[str, typer.Argument(help="The node where it leaves.")],
+    src: Annotated[str, typer.Argument(help="The node where the flow enters, or a service or a guest.")],
+    dst: Annotated[str, typer.Argument(help="Where it leaves.")],
     chain: Annotated[list[str] | None, typer.Argument(help="NF types, in order.")] = None,
     flow_id: Annotated[str | None, typer.Option("--id", help="By default one made from the other arguments.")] = None,
     rate_mbps: Annotated[float, typer.Option(help="The rate to reserve.")] = 0.5,
     max_delay_ms: Annotated[float | None, typer.Option(help="The one-way delay bound.")] = None,
+    strict: Annotated[bool, typer.Option("--strict", help="Reject it rather than serve it late.")] = False,
     protocol: Annotated[str, typer.Option(help="udp, tcp, icmp or any.")] = "any",
     src_ip: Annotated[str | None, typer.Option(help="An address or prefix. By default SRC's host.")] = None,
     dst_ip: Annotated[str | None, typer.Option(help="An address or prefix. By default DST's host.")] = None,
@@ -110,6 +114,8 @@ def add_flow(
     """Steer traffic from SRC to DST through a chain. Nodes go by id, or by switch or host name (s7, h7)."""
     from hashlib import sha256
 
+    if strict and max_delay_ms is None:
+        raise InputError("--strict needs a bound to keep: give --max-delay-ms")
     client = _client(controller)
     names = _node_ids(client)
     match = {"protocol": protocol.lower(), "src_ip": src_ip, "dst_ip": dst_ip}
@@ -120,7 +126,7 @@ def add_flow(
         "rate_mbps": rate_mbps,
         "max_delay_ms": max_delay_ms,
         "match": match | {"src_port": src_port, "dst_port": dst_port},
-    }
+    } | ({"strict": True} if strict else {})
     # The same command gives the same id, so running it twice adds one flow.
     request["id"] = "flow-" + sha256(json.dumps(request).encode()).hexdigest()[:6] if flow_id is None else flow_id
     try:
@@ -307,6 +313,7 @@ def _traffic(match: dict[str, Any]) -> str:
 
 def _print_flow(flow: dict[str, Any]) -> None:
     bound = "no bound" if flow["max_delay_ms"] is None else f"bound {_ms(flow['max_delay_ms'])}"
+    bound = f"strict {bound}" if flow["strict"] and flow["max_delay_ms"] is not None else bound
     rows = [
         ("Flow", flow["id"]),
         ("State", flow["state"] + (f": {flow['reason']}" if flow["reason"] else "")),

@@ -30,6 +30,7 @@ class Flow(Answer):
     chain: tuple[str, ...]
     rate_mbps: float
     max_delay_ms: float | None
+    strict: bool
     match: Classifier
     number: int = Field(description="Stands for the flow in tags, and in a NAT's public address.")
     state: FlowState
@@ -64,6 +65,7 @@ class Flow(Answer):
             chain=flow.chain,
             rate_mbps=flow.rate_mbps,
             max_delay_ms=flow.max_delay_ms if math.isfinite(flow.max_delay_ms) else None,
+            strict=flow.strict,
             match=record.classifier,
             number=record.number,
             state=record.state,
@@ -106,6 +108,7 @@ class Instance(Answer):
     rate_mbps: float
     delay_ms: float
     load_mbps: float
+    cores: float = Field(description="What it holds at that load.")
     flows: dict[int, float] = Field(description="The rate that each flow has booked here, by the flow's number.")
     priorities: dict[int, dict[int, int]] = Field(
         description="Those above 0, by the flow's number and then by the position in its chain, from 0."
@@ -116,6 +119,7 @@ class Instance(Answer):
     def of(cls, record: InstanceRecord, coordinator: Coordinator) -> "Instance":
         instance, kind = record.instance, coordinator.ledger.nf_types[record.instance.type]
         overload = coordinator.overloads.by_number.get(record.number)
+        load_mbps = 0 if record.draining else round(coordinator.ledger.load_mbps(instance.id), 9)
         return cls(
             id=instance.id,
             type=instance.type,
@@ -125,7 +129,8 @@ class Instance(Answer):
             state=record.state,
             rate_mbps=kind.rate_mbps,
             delay_ms=kind.delay_ms,
-            load_mbps=0 if record.draining else round(coordinator.ledger.load_mbps(instance.id), 9),
+            load_mbps=load_mbps,
+            cores=round(kind.holds(load_mbps)["cores"], 9),
             flows=coordinator.processes.rates_mbps(record.number),
             priorities=coordinator.processes.priorities(record.number),
             overload=Overload(**overload._asdict()) if overload else None,
@@ -142,6 +147,8 @@ class Node(Answer):
     role: model.Role
     cores: float
     memory_gb: float
+    resources: dict[str, float]
+    in_use: dict[str, float] = Field(description="What instances hold of `cores`, `memory_gb` and each need.")
     up: bool
     connected: bool = Field(description="A switch that has lost its connection counts as up for a few seconds.")
     drained: bool
@@ -169,6 +176,8 @@ class NFType(Answer):
     memory_gb: float
     rate_mbps: float
     delay_ms: float
+    cores_per_mbps: float
+    needs: dict[str, float]
     rewrites_source: bool
     movable: bool
 
@@ -182,6 +191,8 @@ class Network(Answer):
     slot_s: float
     dilation: float
     time_scale: float | None
+    prices: model.Prices | None
+    cost_per_hour: float | None = Field(description="Of what is booked now, at those prices.")
 
     @classmethod
     def of(cls, coordinator: Coordinator) -> "Network":
@@ -189,6 +200,7 @@ class Network(Answer):
         nodes = [
             Node(
                 **asdict(node),
+                in_use=coordinator.ledger.in_use(node.id),
                 up=node.id not in fabric.outage.nodes,
                 connected=fabric.switches[node.id].connected,
                 drained=node.id in coordinator.hosts.drained,
@@ -213,6 +225,8 @@ class Network(Answer):
             slot_s=setup.slot_s,
             dilation=setup.dilation,
             time_scale=setup.time_scale,
+            prices=setup.prices,
+            cost_per_hour=round(coordinator.ledger.cost_per_hour(setup.prices), 9) if setup.prices else None,
         )
 
 

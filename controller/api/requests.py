@@ -11,7 +11,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationErr
 
 from cluspr import model
 from cluspr.errors import InputError, unknown
-from cluspr.validation import flow_fault
+from cluspr.validation import flow_fault, unmet_need
 from cluspr.wiring import MAX_SWITCHES, Wiring
 from controller.flows.admission import Request
 from controller.flows.nf_processes import Report
@@ -20,6 +20,7 @@ from controller.state.records import FurtherHost
 from controller.steering.classifier import Classifier
 from controller.steering.flow_rules import MAX_CHAIN, MAX_PATH
 from controller.steering.rules import MAX_NUMBER
+from topologies.parsing.amounts import BUILT_IN_RESOURCES
 
 MAX_BODY_BYTES = 16 * 2**20
 MAX_BATCH = 10_000
@@ -39,6 +40,12 @@ def _scalar(value: Any) -> Any:
     return value
 
 
+def _named_resources(amounts: dict[str, float]) -> dict[str, float]:
+    for name in amounts.keys() & BUILT_IN_RESOURCES:
+        raise ValueError(f"it cannot hold {name}, which has a field of its own")
+    return amounts
+
+
 def _list(most: int, least: int = 0) -> Any:
     # Stopping at the first wrong item keeps a large wrong request cheap.
     return Field(min_length=least, max_length=most, fail_fast=True)
@@ -47,6 +54,7 @@ def _list(most: int, least: int = 0) -> Any:
 Name = Annotated[str, Field(min_length=1, max_length=500)]
 Text = Annotated[str, Field(max_length=5000)]
 Amount = Annotated[float, Field(ge=0, le=1e12)]
+Amounts = Annotated[dict[Name, Amount], Field(max_length=100), AfterValidator(_named_resources)]
 Rate = Annotated[float, Field(gt=0, le=1e12)]
 DelayMs = Annotated[float, Field(ge=0, le=1e6)]
 Priority = Annotated[int, Field(ge=0, lt=2**63)]
@@ -63,6 +71,7 @@ class Node(Body):
     role: model.Role
     cores: Amount = 0
     memory_gb: Amount = 0
+    resources: Amounts = Field({}, description="What it has of each named resource.", examples=[{"gpu": 2}])
 
 
 class Link(Body):
@@ -79,11 +88,21 @@ class NFType(Body):
     memory_gb: Amount = 2
     rate_mbps: Rate = 10
     delay_ms: DelayMs = 0
+    cores_per_mbps: Amount = Field(0, description="What an instance holds beyond `cores`, for each booked Mbit/s.")
+    needs: Amounts = Field({}, description="The named resources that each instance holds.", examples=[{"gpu": 1}])
     rewrites_source: bool | None = Field(None, description="As a NAT does. By default true only for the name `nat`.")
     movable: bool = Field(True, description="False pins each flow to its instance of this type.")
 
     def nf_type(self) -> model.NFType:
-        return model.NFType(self.name, self.cores, self.memory_gb, self.rate_mbps, self.delay_ms)
+        return model.NFType(**self.model_dump(exclude={"rewrites_source", "movable"}))
+
+
+class Prices(Body):
+    """What an hour costs."""
+
+    core_price: Amount = Field(0, description="Of a core in use.")
+    hop_price: Amount = Field(0, description="Of one Mbit/s over one link.")
+    server_price: Amount = Field(0, description="Of a node that runs any instance. Repairs then prefer those that do.")
 
 
 class NetworkRequest(Body):
@@ -91,6 +110,7 @@ class NetworkRequest(Body):
     nodes: Annotated[list[Node], _list(MAX_SWITCHES, 1)]
     links: Annotated[list[Link], _list(_MAX_LINKS)]
     nf_types: Annotated[list[NFType], _list(_MAX_NF_TYPES)] | None = Field(None, description="By default the paper's.")
+    prices: Prices | None = None
     algorithm: Name | None = Field(None, description="icluspr, icluspr-plus, or the controller's CLUSPR_ALGORITHM.")
     options: dict[Name, Annotated[Any, AfterValidator(_scalar)]] = Field({}, max_length=100)
     dilation: float = Field(1, ge=1e-3, le=1e6, description="How many real seconds pass for one of the scenario's.")
@@ -113,7 +133,7 @@ class NetworkRequest(Body):
         rewrites = {"nat": True} | {
             each.name: each.rewrites_source for each in kinds if each.rewrites_source is not None
         }
-        return Setup(
+        setup = Setup(
             tuple(model.Node(**dict(node)) for node in self.nodes),
             tuple(model.Link(**dict(link)) for link in self.links),
             model.PAPER_NF_TYPES if self.nf_types is None else tuple(kind.nf_type() for kind in kinds),
@@ -123,7 +143,11 @@ class NetworkRequest(Body):
             unmovable=frozenset(kind.name for kind in kinds if not kind.movable),
             dilation=self.dilation,
             time_scale=self.time_scale,
+            prices=model.Prices(**dict(self.prices)) if self.prices else None,
         )
+        if unmet := unmet_need(setup.nf_types, setup.nodes):
+            raise InputError(f"nf_types: {unmet}")
+        return setup
 
 
 class Host(Body):
@@ -168,6 +192,7 @@ class FlowRequest(Body):
     chain: Annotated[list[Name], _list(MAX_CHAIN)]
     rate_mbps: Rate
     max_delay_ms: Amount | None = None
+    strict: bool = Field(False, description="It is never served late: it is rejected, or `unserved` while it would be.")
     arrival_s: Amount | None = Field(None, description="Ignored: a flow arrives when it is submitted.")
     duration_s: Amount | None = Field(None, description="Ignored: a flow stays until it is removed.")
     traffic: Text | None = Field(None, description="Ignored: it says what the testbed sends.")
@@ -179,7 +204,7 @@ class FlowRequest(Body):
     ) -> Request:
         hosts = hosts or {}
         bound_ms = math.inf if self.max_delay_ms is None else self.max_delay_ms
-        flow = model.Flow(self.id, self.src, self.dst, tuple(self.chain), self.rate_mbps, bound_ms)
+        flow = model.Flow(self.id, self.src, self.dst, tuple(self.chain), self.rate_mbps, bound_ms, strict=self.strict)
         if fault := flow_fault(flow, ChainMap[str, Any](wiring.dpid, dict(hosts)), nf_types, MAX_CHAIN):
             raise InputError(f"{where}{fault}")
         source, destination = hosts.get(self.src), hosts.get(self.dst)
@@ -242,6 +267,7 @@ class Plan(Body):
     instances: Annotated[list[PlanInstance], _list(MAX_NUMBER)] = []
     flows: Annotated[list[PlanRoute], _list(MAX_NUMBER)]
     rejected: Annotated[list[PlanRejection], _list(MAX_NUMBER)] = []
+    details: Any = Field(None, description="Repairs follow its `queueing` and `server_price`, if it has those.")
 
     def plan(self, field: str = "plan.") -> model.Plan:
         _distinct(f"{field}instances", "id", (instance.id for instance in self.instances))
@@ -251,6 +277,7 @@ class Plan(Body):
             tuple(model.Instance(each.id, each.type, each.node) for each in self.instances),
             tuple(each.route() for each in self.flows),
             tuple(model.Rejection(each.id, each.reason) for each in self.rejected),
+            self.details if isinstance(self.details, dict) else {},
         )
 
 
@@ -282,12 +309,14 @@ class InstanceReport(Body):
     reason: Text | None = None
     overload: Overload | None = Field(None, description="Given for as long as it is offered more than it can serve.")
     unmovable_flows: Annotated[list[int], _list(MAX_NUMBER)] = Field([], description="Their state cannot be saved.")
+    advice: Annotated[list[Text], _list(20)] = Field([], description="For the user. Each text becomes one event.")
 
     def report(self) -> Report:
         offered_mbps, culprits = (self.overload.offered_mbps, self.overload.culprits) if self.overload else (None, [])
         offers = [(each.flow, each.offered_mbps) for each in culprits]
+        ready = self.state == "ready"
         return Report(
-            self.number, self.attempt, self.state == "ready", self.reason, offered_mbps, offers, self.unmovable_flows
+            self.number, self.attempt, ready, self.reason, offered_mbps, offers, self.unmovable_flows, self.advice
         )
 
 

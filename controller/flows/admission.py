@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import get_args
 
 from cluspr.algorithms.common.admission import obstacle
 from cluspr.errors import CapacityError, InputError, unknown
@@ -10,7 +11,9 @@ from cluspr.model import Flow, Instance, Plan, Route
 from controller.flows.ledger import Booking, Ledger, Placement
 from controller.flows.lifecycle import Lifecycle
 from controller.flows.rerouting import shortest_path, works
-from controller.state.records import ConflictError, FlowRecord
+from controller.flows.strict_bounds import require_in_time
+from controller.messages import Setup
+from controller.state.records import ConflictError, FlowRecord, Queueing
 from controller.steering.classifier import Claims, Classifier
 
 Request = tuple[Flow, Classifier]
@@ -36,6 +39,13 @@ def new_requests(requests: Sequence[Request], held: Mapping[str, FlowRecord], cl
         fresh[flow.id] = request
         batch.add(flow, classifier)
     return list(fresh.values())
+
+
+def terms_of(plan: Plan | None, setup: Setup) -> tuple[Queueing | None, bool]:
+    """The `queueing` of this plan, or else of the algorithm, and whether a server has a price."""
+    stated = {"server_price": setup.prices and setup.prices.server_price} | (plan.details if plan else setup.options)
+    queueing = stated.get("queueing")
+    return queueing if queueing in get_args(Queueing) else None, bool(stated["server_price"])
 
 
 def book_plan(plan: Plan, flows: Sequence[Flow], ledger: Ledger, down: Collection[str]) -> dict[str, str]:
@@ -112,6 +122,7 @@ def _require_usable(flow: Flow, ledger: Ledger, down: Collection[str], kept: Col
         raise CapacityError(reason)
     if not works(network, placement.path):
         raise CapacityError("its path crosses a link or a switch that is down")
+    require_in_time(flow, placement.delay_ms)
 
 
 def _instances(plan: Plan, ledger: Ledger, field: str = "plan.") -> dict[str, Instance]:

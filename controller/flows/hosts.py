@@ -25,13 +25,18 @@ class Hosts:
         bars = self._bookkeeping.bars
         return self.drained.union(bar.node for bar in bars if bar.in_force and bar.nf_type in flow.chain)
 
+    def why_barred(self, flow: Flow) -> str | None:
+        """The failure of one of its NF types that keeps the flow off some node."""
+        bars = self._bookkeeping.bars
+        return next((bar.cause for bar in reversed(bars) if bar.in_force and bar.nf_type in flow.chain), None)
+
     def set_drained(self, node: str, drained: bool) -> None:
         if drained != (node in self.drained):
             self._bookkeeping.drained ^= {node}
             kind, news = ("node_drained", "is being emptied") if drained else ("node_undrained", "takes NFs again")
             self._event_log.tell(kind, f"{node} {news}")
 
-    def bar(self, instance: Instance, now: float) -> None:
+    def bar(self, instance: Instance, cause: str, now: float) -> None:
         """The instance could not be kept running. Each bar in a row lasts twice as long as the one before."""
         node, nf_type, bars = instance.node, instance.type, self._bookkeeping.bars
         bar = next((bar for bar in bars if (bar.node, bar.nf_type) == (node, nf_type)), None)
@@ -41,7 +46,7 @@ class Hosts:
             return
         else:
             bar.duration_s, bar.in_force = min(2 * bar.duration_s, LONGEST_BAR_S), True
-        self._since[node, nf_type] = now
+        bar.cause, self._since[node, nf_type] = f"{instance.id} failed on {node}: {cause}", now
         self._event_log.tell("node_barred", f"{nf_type} does not run on {node}: avoided for {bar.duration_s:g} s")
 
     def lift_bars(self, now: float) -> bool:

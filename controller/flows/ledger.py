@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from cluspr.allocation import Allocation
 from cluspr.errors import CapacityError, InputError
-from cluspr.model import Flow, Instance, NFType, route_delay_ms
+from cluspr.model import Flow, Instance, NFType, Prices, route_delay_ms
 from cluspr.network import Network
 
 _VARIANTS_KEPT = 8
@@ -71,6 +71,16 @@ class Ledger(Allocation):
     def delay_ms(self, flow: Flow, path: Sequence[str]) -> float:
         return route_delay_ms(path, flow.chain, self.network.link_delay_ms, self.nf_types)
 
+    def in_use(self, node: str) -> dict[str, float]:
+        """What the node's instances hold of each resource."""
+        held = [self.nf_types[each.type].holds(self.load_mbps(each.id)) for each in self.instances_on(node)]
+        return {name: round(sum(each.get(name, 0) for each in held), 9) for name in self.resources}
+
+    def cost_per_hour(self, prices: Prices) -> float:
+        cores = [self.in_use(node)["cores"] for node in {each.node for each in self.instances.values()}]
+        hops_mbps = sum(self.flows[name].rate_mbps * (len(route.path) - 1) for name, route in self.routes.items())
+        return prices.core_price * sum(cores) + prices.hop_price * hops_mbps + prices.server_price * len(cores)
+
     def placement(self, flow_id: str) -> Placement:
         route = self.routes[flow_id]
         instances = tuple(self.instances[name] for name in route.instances)
@@ -90,8 +100,8 @@ class Ledger(Allocation):
     def enter(self, bookings: Bookings) -> None:
         """Replace these flows' bookings, all or none, and open and close instances to suit.
 
-        It checks capacities, but not whether nodes and links are up: a flow stays booked across a failure until it
-        is repaired. Raises CapacityError, or InputError for a placement that is no route for its flow.
+        It checks capacities, but neither strict bounds nor whether nodes and links are up: a flow stays booked across
+        a failure until it is repaired. Raises CapacityError, or InputError for a placement that is no route.
         """
         before = self.bookings(bookings)
         working, self.network = self.network, self._unbroken
@@ -125,6 +135,7 @@ class Ledger(Allocation):
             elif (running := self.instances[instance.id]) != instance:
                 raise CapacityError(f"{instance.id} is already a {running.type} instance on {running.node}")
         for flow, placement, left in entering:
-            self.admit(flow, [instance.id for instance in placement.instances], placement.path, placement.priorities)
+            with self.bearing_lateness():
+                self.admit(flow, [each.id for each in placement.instances], placement.path, placement.priorities)
             if left:
                 self._held[flow.id] = left

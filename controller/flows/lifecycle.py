@@ -10,7 +10,7 @@ from controller.flows.rerouting import shortest_path
 from controller.flows.rollout import Awaited, RefusedError, Rollout
 from controller.messages import Setup
 from controller.state.events import EventLog
-from controller.state.records import FlowRecord, FlowState
+from controller.state.records import FlowRecord, FlowState, Queueing
 from controller.state.store import Store
 from controller.steering.classifier import Claims
 
@@ -28,6 +28,7 @@ class Lifecycle:
         self.claims = Claims(setup.rewriters)
         self.queued: dict[str, float] = {}  # flows for the engine, and when their slot ends
         self.ended: dict[str, float | None] = {}  # oldest first, with the time of the step that followed
+        self.queueing: dict[str, Queueing] = {}  # of the strict flows whose waiting counts
         self._unmovable = setup.unmovable
         self._ledger, self._processes, self._rollout = ledger, processes, rollout
         self._event_log, self._store = event_log, store
@@ -261,6 +262,8 @@ class Lifecycle:
 
     def _enter(self, record: FlowRecord) -> None:
         self.flows[record.flow.id] = record
+        if record.flow.strict and record.queueing:
+            self.queueing[record.flow.id] = record.queueing
         if record.ended:
             self.ended[record.flow.id] = None
         else:
@@ -269,6 +272,7 @@ class Lifecycle:
     def _drop(self, record: FlowRecord) -> None:
         self._unplace(record)
         del self.flows[record.flow.id]
+        self.queueing.pop(record.flow.id, None)
         if record.ended:
             del self.ended[record.flow.id]
         else:

@@ -24,6 +24,7 @@ class Report(NamedTuple):
     offered_mbps: float | None = None  # only while it is overloaded
     culprits: Sequence[tuple[int, float]] = ()  # the numbers of the flows that exceed their rates, and what they offer
     unmovable_flows: Sequence[int] = ()
+    advice: Sequence[str] = ()  # for the user, on how its program is set up
 
 
 @dataclass(slots=True)
@@ -48,6 +49,7 @@ class NFProcesses:
         self._store, self._bookkeeping, self._event_log = store, bookkeeping, event_log
         self.unsaved_state: dict[int, Instance] = {}  # by a flow's number, an instance that it cannot leave
         self._holds: dict[int, dict[int, _Use]] = {}  # by an instance's number and a flow's
+        self._advised: dict[int, set[str]] = {}
         self._rates_changed = False
         self._rates_due: float | None = None
         self._since: dict[int, float] = {}  # when each became ready, or else when the testbed first passed it over
@@ -127,6 +129,7 @@ class NFProcesses:
         if not record.draining:
             del self.by_id[record.instance.id]
         self._since.pop(record.number, None)
+        self._advised.pop(record.number, None)
         self._store.drop(record)
         self.changed = True
 
@@ -154,6 +157,15 @@ class NFProcesses:
                 elif not self._restart(record, reason, lived_s, now):
                     hopeless.append((record, reason))
         return changed, hopeless
+
+    def tell_advice(self, reports: Iterable[Report], flows: Mapping[str, FlowRecord]) -> None:
+        """Each report repeats all of an instance's advice, and each piece is told once."""
+        for report in (each for each in reports if each.advice and each.number in self.records):
+            instance, told = self.records[report.number].instance, self._advised.setdefault(report.number, set())
+            for text in (each for each in report.advice if each not in told):
+                told.add(text)
+                users = [name for name, record in flows.items() if record.number in self._holds.get(report.number, ())]
+                self._event_log.tell("instance_advice", f"{instance.id} on {instance.node}: {text}", users)
 
     def _set_ready(self, record: InstanceRecord, ready: bool, now: float) -> None:
         if ready and record.was_ready:

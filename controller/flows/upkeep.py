@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict, deque
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 from cluspr.algorithms.common.admission import obstacle
@@ -11,6 +12,7 @@ from controller.flows.hosts import Hosts
 from controller.flows.ledger import Ledger
 from controller.flows.lifecycle import Lifecycle
 from controller.flows.nf_processes import NFProcesses
+from controller.flows.strict_bounds import LateError, StrictBounds
 from controller.network.fabric import Fabric
 from controller.state.events import EventLog, some_of
 from controller.state.records import FlowRecord
@@ -20,6 +22,7 @@ REVIEW_S = 10
 _SEARCHES_PER_STEP, _PAUSE_PER_SEARCH_S = 20, 0.05
 # A flow that stays late follows a link's new delay only to a route that takes at most this share of its own.
 _WORTHWHILE = 0.8
+_PAUSE_PER_PREDICTION_S = 1  # of every strict flow's wait
 
 
 class Drain(NamedTuple):
@@ -43,6 +46,7 @@ class Upkeep:
     ) -> None:
         self._ledger, self._lifecycle, self._processes = ledger, lifecycle, processes
         self._fabric, self._hosts, self._event_log = fabric, hosts, event_log
+        self._bounds = StrictBounds(ledger, lifecycle.queueing)
         self._review_at = self._paused_until = 0.0
         self._to_move: deque[FlowRecord] = deque()  # what is left of the present review
         self._unready: list[FlowRecord] = []  # they should move as soon as they are settled
@@ -60,9 +64,14 @@ class Upkeep:
         """There may be room now. That can be said many times a second, so it waits for a pause."""
         self._review_at = min(self._review_at, self._paused_until)
 
+    def review_waits(self) -> None:
+        """Flows have come or moved, and strict ones may wait longer for it."""
+        if self._bounds.queueing:
+            self.review_soon()
+
     def repair(self, lost: Mapping[str, str]) -> None:
         """The network has changed, or these instances are given up, each for its reason."""
-        for record in self._lifecycle.placed():
+        for record in _strict_first(self._lifecycle.placed()):
             if record.origin:
                 self._interrupt(record, lost)
             self._mend(record, lost)
@@ -106,7 +115,11 @@ class Upkeep:
 
     def _start_review(self, now: float) -> None:
         self._review_at, self._paused_until, self._unready = now + REVIEW_S, now, []
-        for record in self._lifecycle.unserved():
+        self._paused_until += _PAUSE_PER_PREDICTION_S if self._bounds.queueing else 0
+        for flow_id in self._bounds.late(self._ledger.flows):
+            if not (record := self._lifecycle.flows[flow_id]).origin:
+                self._mend(record, {}, is_late=True)
+        for record in _strict_first(self._lifecycle.unserved()):
             if record.home:
                 self._mend(record, {})
                 self._paused_until += 0 if record.placement else _PAUSE_PER_SEARCH_S
@@ -130,20 +143,24 @@ class Upkeep:
             ]
             self._lifecycle.turn_back(record, next(iter(causes), "the network changed"), rest=False)
 
-    def _mend(self, record: FlowRecord, lost: Mapping[str, str]) -> None:
+    def _mend(self, record: FlowRecord, lost: Mapping[str, str], is_late: bool = False) -> None:
         flow, before, lifecycle = record.flow, record.placement, self._lifecycle
+        down = self._fabric.outage.nodes
         with self._ledger.barring(self._hosts.barred(flow)):
-            mended = flow.src not in self._fabric.outage.nodes and rerouting.mend(self._ledger, record, lost)
-        if mended:
+            refusal = flow.src in down or rerouting.mend(self._ledger, self._bounds, record, lost, is_late)
+        if not refusal:
             lifecycle.place(record)
-        elif reason := obstacle(flow, self._ledger, self._fabric.outage.nodes):
+        elif reason := obstacle(flow, self._ledger, down):
             lifecycle.end(record, "unserved", reason)
+        elif isinstance(refusal, LateError):
+            lifecycle.end(record, "rejected", str(refusal))
         else:
-            lifecycle.end(record, "failed", "no instances and links with room for it are within reach")
+            reason = f"no instances and links with room for it are within reach ({refusal})"
+            lifecycle.end(record, "failed", f"{cause}; {reason}" if (cause := self._hosts.why_barred(flow)) else reason)
         after = record.placement
         if before and not after and not record.ended:
             self._news["flows_unserved"].append(record)
-        elif after and (not before or (before.instances, before.path) != (after.instances, after.path)):
+        elif after and (not before or replace(before, delay_ms=after.delay_ms) != after):
             self._news["flows_rerouted" if before else "flows_restored"].append(record)
         if after and not flow.is_met_by(after.delay_ms) and (not before or flow.is_met_by(before.delay_ms)):
             self._news["flows_late"].append(record)
@@ -167,7 +184,8 @@ class Upkeep:
             most_ms = max(most_ms, _WORTHWHILE * before.delay_ms)
         if not (reason := self._lifecycle.why_pinned(record) or self._lifecycle.why_resting(record, now)):
             with self._ledger.barring(self._hosts.barred(flow)):
-                reason = rerouting.relocate(self._ledger, record, self._hosts.drained, most_ms)
+                refusal = rerouting.relocate(self._ledger, self._bounds, record, self._hosts.drained, most_ms)
+            reason = str(refusal) if refusal else None
             self._paused_until += _PAUSE_PER_SEARCH_S if reason else 0
         if not reason:
             self._stuck.pop(flow.id, None)
@@ -182,3 +200,8 @@ class Upkeep:
         self._lifecycle.follow_ledger()
         self._event_log.tell_of_flows(self._news)
         self._news.clear()
+
+
+def _strict_first(records: list[FlowRecord]) -> list[FlowRecord]:
+    """They have fewer routes to choose from, and no late one to fall back on."""
+    return sorted(records, key=lambda record: not record.flow.strict)

@@ -49,7 +49,9 @@ class EventLog:
             if flows := [record.flow.id for record in news.get(kind, ())]:
                 placed = [(r.flow.id, r.placement) for r in news[kind] if r.placement and kind in _ROUTE_NEWS]
                 routes = (NewRoute(name, to.instances, to.path, to.delay_ms, to.priorities) for name, to in placed)
-                self.tell(kind, f"{words}: {some_of(flows)}", flows, routes)
+                strict = next((r for r in news[kind] if r.flow.strict and kind == "flows_unserved"), None)
+                why = f" ({f'{strict.flow.id}: ' * (len(flows) > 1)}{strict.reason})" if strict else ""
+                self.tell(kind, f"{words}: {some_of(flows)}{why}", flows, routes)
 
     def tell_of_outage(self, before: Outage, after: Outage) -> None:
         for node in sorted(after.nodes - before.nodes):

@@ -14,6 +14,7 @@ from controller.steering.flow_rules import Itinerary
 from controller.steering.rules import MAX_NUMBER
 
 FlowState = Literal["pending", "active", "rejected", "unserved", "failed"]
+Queueing = Literal["mean", "p99"]
 InstanceState = Literal["starting", "ready", "failed", "draining"]
 
 
@@ -50,6 +51,9 @@ class FlowRecord:
     retiring: tuple[Itinerary, ...] = ()  # former itineraries, which packets may still be following
     generation: int = 0  # the next one to use
     measured_delay_ms: float | None = None
+    # What its plan or the algorithm counted when it came. Repairs and drains count the same.
+    queueing: Queueing | None = None
+    saves_servers: bool = False
 
     @property
     def ended(self) -> bool:
@@ -119,6 +123,7 @@ class Bar:
     nf_type: str
     duration_s: float
     in_force: bool = True
+    cause: str = ""
 
 
 @dataclass(frozen=True, slots=True)

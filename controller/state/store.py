@@ -151,11 +151,12 @@ class Store:
 
 def _needs_version_3(record: object) -> bool:
     match record:
-        case Setup(nodes=nodes, nf_types=kinds):
-            return any(node.resources for node in nodes) or any(kind.needs or kind.cores_per_mbps for kind in kinds)
+        case Setup(nodes=nodes, nf_types=kinds, prices=prices):
+            grows_or_needs = any(kind.needs or kind.cores_per_mbps for kind in kinds)
+            return grows_or_needs or any(node.resources for node in nodes) or bool(prices and prices.server_price)
         case FlowRecord():
             placements = record.placement, record.home, record.origin
-            return record.flow.strict or any(each.priorities for each in placements if each)
+            return record.flow.strict or record.saves_servers or any(each.priorities for each in placements if each)
     return False
 
 

@@ -15,6 +15,8 @@ export class Feed {
   /** Newest first. */
   events = [];
   drains = [];
+  /** Null unless the network has prices. */
+  costPerHour = null;
 
   /** Returns whether anything but `health` changed. Throws ApiError. */
   async update() {
@@ -47,5 +49,6 @@ export class Feed {
     this.state = new State({ ...network, nodes, flows, instances });
     this.events = events.slice(-EVENTS_KEPT).reverse();
     this.drains = drains;
+    this.costPerHour = network.cost_per_hour;
   }
 }

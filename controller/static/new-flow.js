@@ -78,6 +78,7 @@ export class NewFlowDialog {
       chain: this.#chain,
       rate_mbps: number("rate_mbps"),
       max_delay_ms: number("max_delay_ms"),
+      strict: this.fields.strict.checked,
       match: { protocol: protocol.value, src_port: number("src_port"), dst_port: number("dst_port") },
     };
     send.disabled = true;

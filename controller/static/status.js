@@ -4,9 +4,9 @@ import { counted, figure, html } from "../common/dom.js";
 
 const NAMES_LISTED = 4;
 const TESTBED_SILENCE_S = 5;
-const BAD_NEWS = /down|failed|refused|unserved|late|overloaded|barred|stuck|foreign/;
+const BAD_NEWS = /down|failed|refused|unserved|late|overloaded|barred|stuck|foreign|advice/;
 
-export function totals({ state, health }) {
+export function totals({ state, health, costPerHour }) {
   const flows = [...state.flows.values()];
   const errorsMs = state.carried
     .filter((flow) => flow.measured_delay_ms != null)
@@ -21,6 +21,7 @@ export function totals({ state, health }) {
     ["Active flows", `${figure(state.carried.length)} of ${figure(flows.length)}`],
     ["Within bound", figure(state.carried.filter((flow) => flow.met).length)],
     ["Median measured − planned", errorsMs.length ? `${medianMs.toFixed(2)} ms` : "–"],
+    ...(costPerHour == null ? [] : [["Cost an hour", figure(costPerHour)]]),
   ].map(([name, value]) => html("div", {}, html("dt", {}, name), html("dd", {}, value)));
 }
 
@@ -47,8 +48,11 @@ function some(names, separator = ", ") {
   return names.slice(0, NAMES_LISTED).join(separator) + more;
 }
 
-/** One line for each overloaded instance and each drained node. */
+/** One line for each strict flow that has no route in time, each overloaded instance and each drained node. */
 export function warnings({ state, drains }) {
+  const strict = [...state.flows.values()]
+    .filter((flow) => flow.strict && flow.state === "unserved")
+    .map(({ id, reason }) => [`The strict flow ${id} is not served:`, `${reason}.`]);
   const overloads = state.running
     .filter((instance) => instance.overload)
     .map(({ id, rate_mbps, overload }) => {
@@ -63,10 +67,8 @@ export function warnings({ state, drains }) {
     const held = stuck.length ? ` Cannot leave: ${some(stuck.map(({ id, reason }) => `${id} (${reason})`), "; ")}.` : "";
     return [`${state.label(node)} is being drained.`, `Still running: ${some(instances)}.${held}`];
   });
-  return [...overloads.slice(0, NAMES_LISTED), ...emptying].map(([headline, more]) => [
-    html("strong", {}, headline),
-    ` ${more}`,
-  ]);
+  const lines = [...strict.slice(0, NAMES_LISTED), ...overloads.slice(0, NAMES_LISTED), ...emptying];
+  return lines.map(([headline, more]) => [html("strong", {}, headline), ` ${more}`]);
 }
 
 /** The controller cannot start NFs by itself, so without a testbed flows stay pending. */

@@ -11,12 +11,19 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 
 from cluspr.errors import InputError
 from cluspr.judging.check import check
-from cluspr.model import Link, NFType, Node, Plan, Scenario
+from cluspr.model import Link, NFType, Node, Plan, Prices, Scenario, priorities_of
+from cluspr.queueing import predict_waits
 from controller.steering.rules import Table
 from tests.controller.restless import RESTLESS
 from tests.controller.world import World
 
-NF_TYPES = tuple(NFType(name, rate_mbps=4, delay_ms=delay) for name, delay in (("nat", 0), ("ids", 1), ("proxy", 0)))
+NF_TYPES = (
+    NFType("nat", rate_mbps=4),
+    NFType("ids", rate_mbps=4, delay_ms=1, needs={"gpu": 1}),
+    NFType("proxy", cores=0.5, rate_mbps=4, cores_per_mbps=0.5),
+)
+BOUNDS = st.sampled_from([{}, {"max_delay_ms": 4}, *({"max_delay_ms": ms, "strict": True} for ms in (4, 9))])
+PRIORITIES = st.lists(st.sampled_from([0, 1, 3]), min_size=3, max_size=3)
 PICK = st.integers(0, 63)
 CHAINS = st.lists(st.sampled_from([kind.name for kind in NF_TYPES]), max_size=3)
 
@@ -31,8 +38,10 @@ def networks(draw):
     links = [
         Link(*ends, draw(st.sampled_from([1, 0, 2, 7])), draw(st.sampled_from([100, 5]))) for ends in sorted(pairs)
     ]
+    gpus = [2, *(draw(st.sampled_from([1, 0])) for _ in names[1:])]
     nodes = (
-        Node(name, "edge" if count else "access", count, 2 * count) for name, count in zip(names, cores, strict=True)
+        Node(name, "edge" if count else "access", count, 2 * count, {"gpu": gpu})
+        for name, count, gpu in zip(names, cores, gpus, strict=True)
     )
     return Scenario(tuple(nodes), tuple(links), NF_TYPES)
 
@@ -45,19 +54,26 @@ def pick(choices, index):
 class Machine(RuleBasedStateMachine):
     world = None
 
-    @initialize(scenario=networks(), slot_s=st.sampled_from([0, 0.1]), algorithm=st.sampled_from(["icluspr", RESTLESS]))
-    def start(self, scenario, slot_s, algorithm):
+    @initialize(
+        scenario=networks(),
+        slot_s=st.sampled_from([0, 0.1]),
+        algorithm=st.sampled_from(["icluspr", RESTLESS]),
+        prices=st.sampled_from([None, Prices(1, 0, 5)]),
+    )
+    def start(self, scenario, slot_s, algorithm, prices):
         self.folder = tempfile.TemporaryDirectory(dir="/dev/shm" if os.access("/dev/shm", os.W_OK) else None)
-        self.world = World(scenario, Path(self.folder.name, "state.db"), slot_s=slot_s, algorithm=algorithm)
+        self.world = World(
+            scenario, Path(self.folder.name, "state.db"), slot_s=slot_s, algorithm=algorithm, prices=prices
+        )
         self.empty_tables = self.world.tables()
         self.nodes = list(self.world.wiring.dpid)
         self.acknowledged, self.departed, self.travelling = {}, [], []
         self.arrivals = 0
 
-    def request(self, src, dst, chain, rate_mbps, bound_ms=None):
+    def request(self, src, dst, chain, rate_mbps, bound):
         self.arrivals += 1
         match = {"protocol": "udp", "src_port": 30000 + self.arrivals, "dst_port": 5000 + self.arrivals}
-        ends = {"src": src, "dst": dst, "chain": chain, "rate_mbps": rate_mbps, "max_delay_ms": bound_ms}
+        ends = {"src": src, "dst": dst, "chain": chain, "rate_mbps": rate_mbps, **bound}
         return {"id": f"f{self.arrivals}", "match": match, **ends}
 
     def submit(self, requests, plan=None):
@@ -66,7 +82,7 @@ class Machine(RuleBasedStateMachine):
 
     @rule(
         flows=st.lists(
-            st.tuples(PICK, PICK, CHAINS, st.sampled_from([1, 0.1, 2]), st.sampled_from([None, 4])),
+            st.tuples(PICK, PICK, CHAINS, st.sampled_from([1, 0.1, 2]), BOUNDS),
             min_size=1,
             max_size=3,
         ),
@@ -77,20 +93,43 @@ class Machine(RuleBasedStateMachine):
         if patient:
             self.world.wait(0.11)
 
-    @rule(start=PICK, turns=st.lists(PICK, max_size=6), chain=CHAINS)
-    def arrive_on_a_route_of_its_own(self, start, turns, chain):
+    @rule(
+        start=PICK,
+        turns=st.lists(PICK, max_size=6),
+        chain=CHAINS,
+        bound=BOUNDS,
+        priorities=PRIORITIES,
+        queueing=st.sampled_from([None, "mean", "p99"]),
+    )
+    def arrive_on_a_route_of_its_own(self, start, turns, chain, bound, priorities, queueing):
         path = [pick(self.nodes, start)]
         for turn in turns:
             path.append(pick(self.world.wiring.port[path[-1]], turn))
         stages = zip(chain, (node for node in path if node in self.world.wiring.nf_nodes), strict=False)
         instances = [{"id": f"{name}@{node}", "type": name, "node": node} for name, node in stages]
-        request = self.request(path[0], path[-1], [each["type"] for each in instances], 0.5)
+        request = self.request(path[0], path[-1], [each["type"] for each in instances], 0.5, bound)
         route = {"id": request["id"], "instances": [each["id"] for each in instances], "path": path}
-        with suppress(InputError):  # it may cross a failure, or not fit
-            self.submit(
-                [request], {"instances": list({each["id"]: each for each in instances}.values()), "flows": [route]}
-            )
+        plan = {"instances": list({each["id"]: each for each in instances}.values()), "details": {"queueing": queueing}}
+        with suppress(InputError):  # it may cross a failure, be late, or not fit
+            self.submit([request], plan | {"flows": [route | {"priorities": priorities[: len(instances)]}]})
             self.world.settle()
+
+    @precondition(lambda self: self.world.coordinator.ledger.routes)
+    @rule(which=PICK, where=st.none() | PICK, priorities=PRIORITIES)
+    def move_by_hand(self, which, where, priorities):
+        """Its last NF goes to another node, or only its priorities change."""
+        ledger = self.world.coordinator.ledger
+        route = pick(ledger.routes.values(), which)
+        instances = [
+            {key: getattr(ledger.instances[n], key) for key in ("id", "type", "node")} for n in route.instances
+        ]
+        if instances and where is not None:
+            name, node = instances[-1]["type"], pick(self.world.wiring.nf_nodes, where)
+            instances[-1] = {"id": f"{name}@{node}", "type": name, "node": node}
+        names = [each["id"] for each in instances]
+        wish = {"id": route.id, "instances": names, "priorities": priorities[: len(names)]}
+        with suppress(InputError):
+            self.world.move({"instances": list(dict(zip(names, instances, strict=True)).values()), "flows": [wish]})
 
     @precondition(lambda self: self.acknowledged)
     @rule(which=PICK)
@@ -198,6 +237,21 @@ class Machine(RuleBasedStateMachine):
         plan = Plan("", tuple(ledger.instances.values()), tuple(ledger.routes.values()))
         assert check(Scenario(network.nodes, network.links, NF_TYPES, tuple(ledger.flows.values())), plan) == []
 
+    @invariant()
+    def instances_hear_the_priorities_of_active_flows(self):
+        coordinator = self.world.coordinator
+        for record in filter(coordinator.lifecycle.is_settled, coordinator.flows.values()):
+            wanted = priorities_of(coordinator.ledger.routes[record.flow.id])
+            for position, number in enumerate(record.live.instances):
+                told = coordinator.processes.priorities(number).get(record.number, {})
+                assert told.get(position, 0) == wanted[position]
+
+    @invariant()
+    def no_flow_loses_its_service_unreported(self):
+        reported = {name for event in self.world.events("flows_unserved") for name in event.flows}
+        for name, record in self.world.coordinator.flows.items():
+            assert record.placement or not record.was_active or (name in reported and record.reason)
+
     def teardown(self):
         if self.world:
             with self.folder:
@@ -225,7 +279,12 @@ class Machine(RuleBasedStateMachine):
                 world.assert_served(name)
             else:
                 assert record.state != "pending" and world.send(name).fate == "no rule"
-                assert record.ended or "room" in record.reason
+                assert record.ended or "room" in record.reason or "strict" in record.reason
+        ledger = world.coordinator.ledger
+        waits = predict_waits(ledger.network, ledger.nf_types, ledger.instances, ledger.flows, ledger.routes)
+        for record in (each for each in world.coordinator.lifecycle.placed() if each.flow.strict and each.queueing):
+            wait_ms = getattr(waits[record.flow.id], f"{record.queueing}_ms")
+            assert record.flow.is_met_by(record.placement.delay_ms + wait_ms)
         assert all(world.plane.carry(world.packet(record)).fate == "no rule" for record in self.departed)
 
         world.wait(1.5)

@@ -35,9 +35,18 @@ export function overview(state) {
   ];
 }
 
+/** What the node has, each after what is in use if that is known. */
+function resources(node) {
+  const inUse = new Map(Object.entries(node.in_use ?? {}));
+  const named = Object.entries(node.resources ?? {}).map(([name, amount]) => [name, `${figure(amount)} ${name}`]);
+  return [["cores", counted(node.cores, "core")], ["memory_gb", `${figure(node.memory_gb)} GB`], ...named]
+    .map(([name, all]) => (inUse.has(name) ? `${figure(inUse.get(name))} of ${all}` : all))
+    .join(", ");
+}
+
 export function nodeDetails(state, node, buttons) {
   const instances = state.hosted.get(node.id);
-  const room = node.cores ? `${counted(node.cores, "core")}, ${figure(node.memory_gb)} GB` : "hosts no NFs";
+  const room = node.cores ? resources(node) : "hosts no NFs";
   const facts = [node.role, counted(state.degree.get(node.id), "link"), room, node.host_ip].filter(Boolean);
   const gauges = instances.map(({ id, type, load_mbps, rate_mbps, state: status, overload }) =>
     gauge(state, type, id, load_mbps, rate_mbps, overload ? "overloaded" : status === "ready" ? null : status),
@@ -55,7 +64,7 @@ function flowFacts(flow) {
   const times = `${figure(flow.start_s)}${flow.stop_s == null ? " s on" : ` to ${figure(flow.stop_s)} s`}`;
   return [
     fact("rate", `${figure(flow.rate_mbps)} Mbit/s`),
-    delay("bound", flow.max_delay_ms),
+    delay(flow.strict ? "strict bound" : "bound", flow.max_delay_ms),
     delay("planned", flow.delay_ms),
     delay("measured", flow.measured_delay_ms),
     delay("99th percentile", flow.p99_ms),
@@ -67,19 +76,21 @@ function flowFacts(flow) {
 }
 
 function chainSteps(state, flow) {
-  const step = (title, place, badge) =>
+  const step = (title, place, badge, remark) =>
     html(
       "li",
       { title: place },
       badge,
-      html("div", {}, html("strong", {}, title), place != null && html("small", {}, state.label(place))),
+      html("div", {}, html("strong", {}, title), place != null && html("small", {}, state.label(place), remark)),
     );
   const functions = flow.chain.map((type, position) => {
     const instance = state.instances.get(flow.instances?.[position]);
     const badge = html("span", { class: `number ${state.colourClass(type)}` }, position + 1);
-    return step(instance?.id ?? type, instance?.node, badge);
+    const priority = flow.priorities?.some(Boolean) && ` · priority ${flow.priorities[position]}`;
+    return step(instance?.id ?? type, instance?.node, badge, priority);
   });
-  return [step("from", flow.src), functions, step("to", flow.dst)];
+  const end = (word, node, host) => step(host ? `${word} ${host}` : word, node);
+  return [end("from", flow.src, flow.src_host), functions, end("to", flow.dst, flow.dst_host)];
 }
 
 export function flowDetails(state, flow, buttons) {

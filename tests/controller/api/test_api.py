@@ -81,6 +81,15 @@ def with_plan(instances, path, **changes):
     return {"flows": [good, flow | changes], "plan": {key: good_plan[key] + plan[key] for key in plan}}
 
 
+def with_needs(resources, needs):
+    nodes = [node | {"resources": resources} for node in NETWORK["nodes"]]
+    return NETWORK | {
+        "nodes": nodes,
+        "nf_types": [{"name": "dpi", "needs": needs, "cores_per_mbps": 0.25}],
+        "replace": True,
+    }
+
+
 LINK = NETWORK["links"][0]
 WEB = {"name": "web", "node": "z", "ip": "10.0.2.3"}
 REFUSED = [
@@ -124,6 +133,9 @@ REFUSED = [
     ("network", NETWORK | {"nodes": NETWORK["nodes"] * 2, "replace": True}, 400, "nodes[7].id:"),
     ("network", NETWORK | {"options": {"alpha": 2}, "replace": True}, 400, "options: alpha"),
     ("network", NETWORK | {"algorithm": "cluspr", "replace": True}, 400, "algorithm: cluspr is an offline"),
+    ("network", with_needs({"gpu": 1}, {"gpus": 1}), 400, "nf_types: NF type dpi needs 'gpus', which no node has; did"),
+    ("network", with_needs({"cores": 1}, {}), 400, "nodes[0].resources: it cannot hold cores"),
+    ("network", with_needs({"gpu": 1}, {"gpu": -1}), 400, "nf_types[0].needs.gpu:"),
     ("network", NETWORK | {"links": [LINK]}, 409, "replace:"),
     ("instances/status", {"instances": [{"number": 1, "attempt": 1, "state": "up"}]}, 400, "instances[0].state:"),
     ("measurements", {"flows": [{"id": "first"}]}, 400, "flows[0].measured_delay_ms:"),
@@ -281,6 +293,23 @@ def test_the_testbed_hears_of_a_new_booking_on_a_running_instance(rig):
     (flow,) = rig.client.add_flows([request(chain=["firewall"] * 2, rate_mbps=2)], wait_s=PATIENCE_S)["flows"]
     answer = rig.client.instances(after=revision, wait_s=PATIENCE_S)
     assert answer["revision"] != revision and answer["instances"][0]["flows"][str(flow["number"])] == 4
+
+
+def test_resources_prices_and_strict_bounds(rig):
+    prices = {"core_price": 10, "hop_price": 1, "server_price": 100}
+    rig.client.set_network(with_needs({"gpu": 2}, {"gpu": 1}) | {"prices": prices}, replace=True)
+    add = "flows", "add", "a", "z", "dpi", "--rate-mbps", 2, "--strict", "--max-delay-ms"
+    with pytest.raises(ClusprError, match="rejected: its bound of 5 ms is strict"):
+        command(rig, *add, 5)
+    assert "strict bound 7.0 ms" in command(rig, *add, 7)
+    assert rig.client.instances()["instances"][0]["cores"] == 1.5
+    assert metric(rig, "cluspr_node_resource_in_use", node="n", resource="gpu") == 1
+    assert metric(rig, "cluspr_cost_per_hour") == 1.5 * 10 + 2 * 4 + 100
+    assert "123 an hour, with NFs on 1 of the nodes" in command(rig, "status")
+    rig.cut_link("n", "e")
+    until(lambda: metric(rig, "cluspr_flows_strict_unserved") == 1)
+    rig.restore_link("n", "e")
+    until(lambda: metric(rig, "cluspr_admitted_mbps") == 2)
 
 
 def test_the_move_command(rig):

@@ -287,3 +287,22 @@ def test_each_built_in_algorithm_decides_round_a_failure(algorithm):
     world.settle()
     world.assert_served("before")
     world.assert_served("during")
+
+
+def test_a_flow_whose_nf_runs_nowhere_any_more_is_told_what_it_died_of(world):
+    record = world.serve("f", "nat@n", "a w n e z")
+    world.report_extras = {"reason": "nat.toml, line 3: unknown key"}
+    world.broken_types.add("nat")
+    world.kill_instance("nat@n")
+    world.wait(REVIEW_S + 1)
+    assert record.state == "unserved" and "nat.toml, line 3" in record.reason
+
+
+def test_an_instances_advice_is_told_once(world):
+    world.serve("f", "nat@n", "a w n e z")
+    world.report_extras = {"advice": ["set rewrites_source"]}
+    world.wait(1)
+    world.kill_instance("nat@n")
+    world.wait(1)
+    told = [(event.message, event.flows) for event in world.events("instance_advice")]
+    assert told == [("nat@n on n: set rewrites_source", ("f",))]

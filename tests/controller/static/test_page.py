@@ -1,5 +1,7 @@
 """The live page in Chromium, against a real controller with stand-in switches."""
 
+import re
+from dataclasses import replace
 from itertools import pairwise
 
 import pytest
@@ -7,9 +9,11 @@ from flask import Flask
 from playwright.sync_api import expect
 
 from cluspr.formats import to_json
+from cluspr.model import NFType, Prices
 from controller.api.page import blueprint
 from tests.cluspr.reports import reading
 from tests.cluspr.reports.samples import diamond, marked_up
+from tests.controller.networks import planned, square
 from tests.controller.rig import Rig
 
 
@@ -143,6 +147,30 @@ def test_an_overload_names_its_culprit_and_a_node_can_be_drained(page, rig):
     assert "hub" not in {each["node"] for each in rig.client.instances()["instances"]}
     page.get_by_role("button", name="Undo drain").click()
     expect(alarms).to_be_empty()
+
+
+@pytest.mark.browser
+def test_it_shows_priorities_resources_cost_and_a_strict_flow_that_cannot_be_served(page, rig):
+    nodes = tuple(replace(node, resources={"gpu": 2} if node.id == "n" else {}) for node in square().nodes)
+    kinds = NFType("dpi", cores_per_mbps=0.5, needs={"gpu": 1}), NFType("nat")
+    rig.connect(replace(square(), nodes=nodes, nf_types=kinds, prices=Prices(10, 0, 100)))
+    rig.client.set_hosts([{"name": "web", "node": "z", "ip": "10.0.2.3"}])
+    flow, plan = planned("f", "dpi@n nat@n", "a w n e z", priorities=[0, 2], max_delay_ms=7, strict=True, rate_mbps=2)
+    rig.client.add_flows([flow | {"dst": "web"}], plan=plan, wait_s=30)
+    visit(page, rig)
+    expect(page.locator("#totals div").last).to_have_text("Cost an hour130")
+    page.locator('[data-node="n"]').first.click()
+    expect(page.locator(".details .facts")).to_contain_text("3 of 6 cores, 4 of 12 GB, 1 of 2 gpu")
+    reading.row_of(page, "f").click()
+    expect(page.locator(".steps small")).to_have_text(["a", "n · priority 0", "n · priority 2", "z"])
+    expect(page.locator(".details")).to_contain_text(re.compile("strict bound 7.0 ms.*to web"))
+    rig.cut_link("n", "e")
+    expect(page.locator("#alarms")).to_contain_text("The strict flow f is not served: its bound of 7 ms is strict")
+    page.get_by_role("button", name="Add flow").click()
+    page.get_by_label("Strict").check()
+    page.get_by_role("button", name="Add", exact=True).click()
+    expect(page.locator(".details h3")).to_have_text("flow-1")
+    assert rig.client.flow("flow-1")["strict"]
 
 
 @pytest.mark.browser
