@@ -18,8 +18,11 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from cluspr.errors import ClusprError
 from cluspr.model import Link, Node, Scenario
 from emulation import Testbed
+from scripts.rigs.leaks import PROCESSES, await_rules_and_processes, usage
 from scripts.rigs.observer import Observer
-from scripts.rigs.soak import PROCESSES, Soak, SoakError, await_rules_and_processes, ping_through, usage
+from scripts.rigs.outages import ping_through
+from scripts.rigs.promises import SoakError
+from scripts.rigs.soak import Soak
 
 DELAYS_MS = {"a w": 1, "a n": 4, "b s": 1, "b w": 3, "z e": 1, "z s": 4}
 DELAYS_MS |= {"w n": 2, "n e": 2, "w s": 3, "s e": 3, "n s": 2}

@@ -29,6 +29,10 @@ def flows_by_id(net: Testbed) -> dict[str, dict[str, Any]]:
     return {flow["id"]: flow for flow in api(net).flows()["flows"]}
 
 
+def nf_nodes(net: Testbed) -> list[str]:
+    return [node.id for node in net.scenario.nodes if node.cores]
+
+
 def process_ids(net: Testbed) -> dict[str, int]:
     return {instance.id: pid for instance in net.instances if (pid := instance.pid)}
 

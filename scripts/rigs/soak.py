@@ -1,25 +1,21 @@
 """A seeded mix of flows that come and go and of faults, checked by the observer. scripts/soak.py runs it for long."""
 
-import os
 import random
 import re
-import socket
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from functools import partial
-from typing import Any, NamedTuple, NoReturn
-
-import dpkt
-import psutil
+from typing import Any, NoReturn
 
 from cluspr.client import UnreachableError
 from cluspr.errors import InputError
 from emulation import Testbed
 from scripts.rigs.observer import TCP_PORTS, UDP_PORTS, Kind, Observer, Sighting
-from scripts.rigs.observing import api, flows_by_id, process_ids, rule_ages_s, until
+from scripts.rigs.observing import api, flows_by_id, nf_nodes, process_ids
+from scripts.rigs.promises import Json, SoakError, departures, misdeeds
 from scripts.rigs.tampering import Tampering, pipelines
 
 SETTLE_S, RESTORE_S = 40, 5
@@ -32,45 +28,6 @@ MATCHES = [
 ]
 # Some take the probes too, some only the flows' packets, and the last takes hardly any.
 FOREIGN_MATCHES = "table=0", "table=0,ip", "table=0,udp", "table=1", "table=2", "table=3,ip", "table=0,udp,tp_dst=9"
-PROCESSES = "ovs-vswitchd", "controller.manager", "controller.engine", "fork_server"
-
-Json = dict[str, Any]
-
-
-class SoakError(AssertionError):
-    pass
-
-
-class Usage(NamedTuple):
-    rules: set[tuple[str, int, str]]
-    processes: int
-    memory_mb: dict[str, float]
-
-
-def takes(request: Json, kind: Kind, replies: bool = False) -> bool:
-    """Whether a flow asked for this kind of packet, or for replies that look like it."""
-    match, ends = request["match"], (kind.dst, kind.src) if replies else (kind.src, kind.dst)
-    port_fits = "dst_port" not in match or (match["dst_port"] == kind.port and not replies)
-    fits = (request["src"], request["dst"]) == ends and match["protocol"] in ("any", kind.protocol) and port_fits
-    return fits and not (replies and kind.src == kind.dst)
-
-
-def misdeeds(kind: Kind, sighting: Sighting, requests: Iterable[Json], types: dict[int, str]) -> Iterator[str]:
-    """What must not happen even in the thick of it. `types` has each instance's, by its number."""
-    chains = [
-        request["chain"][:: -1 if replies else 1]
-        for request in requests
-        for replies in (False, True)
-        if takes(request, kind, replies)
-    ]
-    for trip in sighting.trips.values():
-        passed = [types.get(visit.instance) for visit in trip.visits]
-        if trip.repeats:
-            yield f"the {trip.role} of {kind} has looped or was duplicated: {passed}, {trip}"
-        elif trip.reached and trip.role != "error":
-            end, order = (kind.dst, passed) if trip.role == "question" else (kind.src, passed[::-1])
-            if trip.reached != [end] or order not in chains:
-                yield f"the {trip.role} of {kind} came through {passed}, and its flows ask for {chains}: {trip}"
 
 
 class Soak:
@@ -208,7 +165,7 @@ class Soak:
         self._lasting.append(partial(self._apply, "set-link", link=(link.a, link.b), delay_ms=link.delay_ms))
 
     def drain(self) -> None:
-        busy = sorted(each.node for each in self._net.instances) or _nf_nodes(self._net)
+        busy = sorted(each.node for each in self._net.instances) or nf_nodes(self._net)
         self._apply("drain", node=(node := busy[int(self._rng.random() * len(busy))]))
         self._lasting.append(partial(self._apply, "undrain", node=node))
 
@@ -307,20 +264,7 @@ class Soak:
             waits = view["state"] in ("unserved", "rejected") and (self._lasting or "room" in view["reason"])
             if view["moving"] or (view["state"] != "active" and not waits):
                 yield f"{name} is {'moving' if view['moving'] else view['state']} ({view['reason']})"
-        places = {each["id"]: (each["node"], each["number"]) for each in self._client.instances()["instances"]}
-        for kind, sighting in sightings.items():
-            owner = next((views[name] for name, request in self._requests.items() if takes(request, kind)), None)
-            if owner is None:
-                if sighting.arrived and not any(takes(each, kind, replies=True) for each in self._requests.values()):
-                    yield f"{kind} belongs to no flow, but arrives"
-            elif owner["state"] == "active":
-                planned = tuple(places.get(name) for name in owner["instances"])
-                there, back = (
-                    {tuple(visit[:2] for visit in trip.visits) for trip in sighting.delivered(role)}
-                    for role in ("question", "answer")
-                )
-                if not sighting.answered or (there, back) != ({planned}, {planned[::-1]}):
-                    yield f"{kind} of the active {owner['id']} should pass {planned}, but: {sighting}"
+        yield from departures(sightings, self._requests, views, self._client.instances()["instances"])
 
     def _glance(self, patience_s: float = 0.15) -> dict[Kind, Sighting]:
         """A look is judged again after the next, which adds its late packets. That waits for an absent controller."""
@@ -374,83 +318,3 @@ class Soak:
     def _fail(self, problem: str) -> NoReturn:
         log = self._net.controller.log().splitlines()
         raise SoakError("\n".join([problem, "Last steps:", *self._history, "The controller said:", *log[-25:]]))
-
-
-def _nf_nodes(net: Testbed) -> list[str]:
-    return [node.id for node in net.scenario.nodes if node.cores]
-
-
-def usage(net: Testbed) -> Usage:
-    """What Open vSwitch and the kernel say is in use. The processes are those in the NF hosts' namespaces."""
-    which = ["readlink", "/proc/self/ns/net"]
-    nf_hosts = {net.nf_host(node).run(which, check=True).stdout.strip() for node in _nf_nodes(net)}
-    processes, memory_mb = 0, {"testbed": psutil.Process().memory_info().rss / 2**20}
-    for pid in psutil.pids():
-        with suppress(OSError):
-            processes += os.readlink(f"/proc/{pid}/ns/net") in nf_hosts
-    for process in psutil.Process().children(recursive=True):
-        with suppress(psutil.Error):
-            for name in PROCESSES:
-                if name in " ".join(process.cmdline()):
-                    memory_mb[name] = memory_mb.get(name, 0) + process.memory_info().rss / 2**20
-    return Usage(set(rule_ages_s(net)), processes, memory_mb)
-
-
-def await_rules_and_processes(net: Testbed, before: Usage) -> Usage:
-    """Until they are as they were. Returns the usage then."""
-    now = before
-
-    def is_as_before() -> bool:
-        nonlocal now
-        return (now := usage(net))[:2] == before[:2]
-
-    try:
-        until(is_as_before)
-    except TimeoutError:
-        raise SoakError(
-            f"{before.processes} processes became {now.processes}; rules differ: {now.rules ^ before.rules}"
-        ) from None
-    return now
-
-
-def ping_through(
-    net: Testbed, src: str, dst: str, begin: Callable[[], object], end: Callable[[], object], seconds: float
-) -> int:
-    """Ping during a fault of the control plane, and until all is in step again. Returns how many were sent.
-
-    Raises SoakError if any is lost, an NF is replaced, or the controller takes anything for failed.
-    """
-    processes, events = process_ids(net), net.controller.events()
-    sent, answered = 0, set()
-    pinger = net[src].socket(socket.SOCK_RAW, socket.AF_INET, socket.IPPROTO_ICMP)
-
-    def ping_for(duration_s: float, sending: bool = True) -> None:
-        nonlocal sent
-        ends_at = time.monotonic() + duration_s
-        while time.monotonic() < ends_at:
-            if sending:
-                request = dpkt.icmp.ICMP(type=8, data=dpkt.icmp.ICMP.Echo(id=1, seq=sent))
-                pinger.sendto(bytes(request), (net[dst].ip, 0))
-                sent += 1
-            time.sleep(0.02)
-            with suppress(BlockingIOError):
-                while True:
-                    answered.add(dpkt.ip.IP(pinger.recv(2048, socket.MSG_DONTWAIT)).data.data.seq)
-
-    with pinger, ThreadPoolExecutor(1) as pool:
-        begin()
-        try:
-            ping_for(seconds)
-        finally:
-            ended = pool.submit(end)  # it may wait for the switches
-        while not ended.done():
-            ping_for(0.1)
-        ended.result()
-        until(lambda: ping_for(0.2) or api(net).health()["ready"])
-        ping_for(min(seconds / 4, 10))
-        with suppress(TimeoutError):
-            until(lambda: ping_for(0.02, sending=False) or len(answered) == sent)
-    news = net.controller.events()[len(events) :]
-    if len(answered) != sent or news or process_ids(net) != processes:
-        raise SoakError(f"{len(answered)} of {sent} answered; {processes} became {process_ids(net)}; {news}")
-    return sent

@@ -12,26 +12,17 @@ import re
 import subprocess
 import sys
 import threading
-import time
 from contextlib import contextmanager, suppress
 
 from cluspr.client import Client
 from cluspr.errors import ClusprError
 from cluspr.formats import to_json
 from cluspr.wiring import HOST_PORT, NF_PORT, Wiring
+from scripts.rigs.observing import until
 from tests.controller.wire_switch import WireSwitch
 
 PATIENCE_S = 120
 MANAGER = [sys.executable, "-m", "controller.manager", "controller/app.py"]
-
-
-def until(condition):
-    """Wait for the condition to give something true, and return that."""
-    deadline = time.monotonic() + PATIENCE_S
-    while not (result := condition()):
-        assert time.monotonic() < deadline, "the condition never came true"
-        time.sleep(0.02)
-    return result
 
 
 def environment(**variables):

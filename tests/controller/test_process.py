@@ -12,8 +12,9 @@ import pytest
 from cluspr.client import Client
 from cluspr.errors import InputError
 from cluspr.formats import to_json
+from scripts.rigs.observing import until
 from tests.controller.networks import request, square
-from tests.controller.rig import MANAGER, PATIENCE_S, Rig, environment, until
+from tests.controller.rig import MANAGER, PATIENCE_S, Rig, environment
 
 FRAMEWORKS = [
     pytest.param("ryu", marks=pytest.mark.skipif(not find_spec("ryu"), reason="Ryu is not installed")),

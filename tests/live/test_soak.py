@@ -9,9 +9,12 @@ from cluspr.formats import to_json
 from cluspr.model import Instance, Plan, Route
 from cluspr.wiring import HOST_PORT, NF_PORT, Wiring
 from emulation import Testbed
+from scripts.rigs.leaks import await_rules_and_processes, usage
 from scripts.rigs.observer import UDP_PORTS, Kind, Observer
 from scripts.rigs.observing import api, until
-from scripts.rigs.soak import Soak, await_rules_and_processes, misdeeds, ping_through, usage
+from scripts.rigs.outages import ping_through
+from scripts.rigs.promises import misdeeds
+from scripts.rigs.soak import Soak
 from scripts.rigs.tampering import Tampering, pipelines
 from scripts.soak import NETWORK
 

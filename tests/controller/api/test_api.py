@@ -24,8 +24,9 @@ from cluspr.formats import plan_from_json, to_json
 from cluspr.judging.check import check
 from controller.api.guards import guard
 from controller.api.requests import MAX_BATCH, MAX_BODY_BYTES
+from scripts.rigs.observing import until
 from tests.controller.networks import planned, request, square
-from tests.controller.rig import PATIENCE_S, Rig, until
+from tests.controller.rig import PATIENCE_S, Rig
 
 NETWORK = {key: value for key, value in to_json(square()).items() if key != "flows"}
 JSON = {"Content-Type": "application/json"}
