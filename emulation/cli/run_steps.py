@@ -19,13 +19,16 @@ def run_steps(net: Testbed, runs: Sequence[Callable[[], object]], out: Path, hol
 
     def report() -> None:
         nonlocal shown, saved
-        for result in net.results[shown:]:
-            shown += 1
-            terminal.results(result.scenario, result.plan, result.measurements)
-        if saved < shown:
+        if saved == len(net.results):
+            return
+        try:  # printing fails if nobody reads it any more
+            for result in net.results[shown:]:
+                shown += 1
+                terminal.results(result.scenario, result.plan, result.measurements)
             terminal.step("Writing the report")
-            terminal.step(f"Results: {net.save(out)} and the JSON files beside it")
-            saved = shown
+        finally:
+            path, saved = net.save(out), len(net.results)
+        terminal.step(f"Results: {path} and the JSON files beside it")
 
     with net:
         terminal.step(f"The network is up. Live map: {net.controller.url}/")
@@ -37,8 +40,10 @@ def run_steps(net: Testbed, runs: Sequence[Callable[[], object]], out: Path, hol
             report()
         if hold:
             terminal.close()
-            _hold_open(net)
-            net.save(out)  # The NFs' logs have grown.
+            try:
+                _hold_open(net)
+            finally:
+                net.save(out)  # The NFs' logs have grown.
         terminal.step("Taking the network down")
 
 
