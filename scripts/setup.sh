@@ -59,7 +59,7 @@ install_ryu() {
     fi
 }
 
-# The libraries need no compiler, so they arrive while apt is still at work.
+# The libraries need no C compiler, so they arrive, and are compiled, while apt is still at work.
 install_libraries() {
     [[ -e .venv/bin/pip && -z ${PYTHON:-} ]] || { say "Making .venv/"; "$python" -m venv .venv; }
     choose_installer
@@ -78,15 +78,23 @@ install_cluspr() {
     [[ -v installer ]] || choose_installer
     say "Installing cluspr"
     "${installer[@]}" --no-deps --force-reinstall --editable .
-    .venv/bin/python -m compileall -q cluspr controller emulation nf_containers topologies
-    # Root writes no bytecode later, so what a run loads is compiled now. The plus algorithms compile on first use.
+}
+
+# Root writes no bytecode later, so what a run loads is compiled now. Without --tests, the plus algorithms compile on
+# first use.
+compile_ahead() (
+    unset PYTHONDONTWRITEBYTECODE
+    export PYTHONPATH=$PWD # cluspr is installed after apt, for the sake of its C
+    trap wait EXIT
     say "Compiling what a run loads"
-    env -u PYTHONDONTWRITEBYTECODE .venv/bin/python scripts/warm_up.py
+    .venv/bin/python -m compileall -q cluspr controller emulation nf_containers topologies
+    .venv/bin/python scripts/warm_up.py &
     if [[ $extra == test ]]; then
         say "Compiling the plus algorithms"
         .venv/bin/python -m cluspr.algorithms.plus
     fi
-}
+    wait $!
+)
 
 # A compiler that arrived since the last time means that the links can be built now.
 fingerprint() {
@@ -105,15 +113,12 @@ install_packages "${packages[@]}" &
 if [[ $(cat "$stamp" 2>/dev/null) != "$(fingerprint)" ]]; then
     trap wait EXIT # dpkg must not be left halfway.
     install_libraries
+    compile_ahead
 fi
 wait $!
 if [[ $(cat "$stamp" 2>/dev/null) != "$(fingerprint)" ]]; then
     install_cluspr
     fingerprint | tee "$stamp" >.venv/installed
-    if ((EUID == 0)); then
-        # What root made belongs to whoever owns the checkout.
-        find .venv cluspr.egg-info cluspr controller emulation nf_containers topologies -user root \
-            -exec chown --no-dereference --reference=. {} +
-    fi
+    hand_over
     say "Set-up is done"
 fi

@@ -1,4 +1,4 @@
-# Sourced by the other scripts: installing Debian packages, and saying what is going on.
+# Sourced by the other scripts: installing Debian packages, handing over files, and saying what is going on.
 PATH=$PATH:/usr/sbin:/sbin
 as_root=$(command -v sudo >/dev/null && echo "sudo " || true)
 
@@ -11,6 +11,13 @@ require_root() {
         echo "$1, which needs root. Run it as root: $as_root$0" >&2
         exit 1
     fi
+}
+
+# What root made in the checkout belongs to whoever owns that.
+hand_over() {
+    ((EUID)) || [[ -O . ]] ||
+        find .venv cluspr.egg-info cluspr controller emulation examples nf_containers scripts tests topologies \
+            -user root -exec chown --no-dereference --reference=. {} +
 }
 
 install_packages() {
