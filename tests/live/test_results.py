@@ -210,6 +210,9 @@ def test_background_traffic_runs_beside_a_measurement_and_addresses_tell_flows_a
             net.send(["steady"])
         (measured,) = net.measure(0.5).flows
         net["a"].run(["ping", "-c1", "-W5", spare_ip], check=True)
+        net.flow("measured").remove()
+        with pytest.raises(InputError, match="every active flow is sending in the background"):
+            net.measure(0.5)
     (sent,) = background.measurements.flows
     assert (measured.id, measured.seen_by, sent.seen_by) == ("measured", ("nat-0",), ("ids-0",))
     assert sent.sent > measured.sent > 0 == sent.lost and not background.measurements.partial

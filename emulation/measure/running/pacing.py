@@ -1,7 +1,7 @@
 """Decides how fast and for how long a run goes, and how much slower it goes again if the machine could not keep up."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from cluspr.clock import Clock
@@ -34,6 +34,7 @@ class Pacing:
     dilation: float | Literal["auto"] = 1
     rate_scale: float | None = None
     time_scale: float | None = None
+    _firsts: dict[float | None, Timing] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         if self.dilation != "auto":
@@ -45,6 +46,12 @@ class Pacing:
             raise InputError("a time scale needs an online scenario, whose flows have arrival_s and duration_s")
 
     def first(self, duration_s: float | None = None) -> Timing:
+        """Choosing it takes a pass over every flow, and `slower` asks while the traffic runs. So it is kept."""
+        if duration_s not in self._firsts:
+            self._firsts[duration_s] = self._choose_first(duration_s)
+        return self._firsts[duration_s]
+
+    def _choose_first(self, duration_s: float | None) -> Timing:
         time_scale, notes = self.time_scale, []
         if self.scenario.online and time_scale is None:
             time_scale = default_time_scale(self.scenario.flows, duration_s)

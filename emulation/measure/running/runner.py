@@ -43,6 +43,8 @@ class Runner:
         """Of those of the scenario's flows that are active and not sending already."""
         require_positive("the duration", duration_s)
         busy = self._busy_flows()
+        if busy and all(view["id"] in busy or view["state"] != "active" for view in self._emulator.flows()):
+            raise InputError("every active flow is sending in the background already. Stop that, or wait for it.")
         recording = self._all_at_once(scenario, None, duration_s, sender, seed, lambda flow: flow.id not in busy)
         self._start(recording, self._results.keeper())
         return self.wait(recording)
@@ -111,8 +113,10 @@ class Runner:
                     recording.stop("the machine could not keep up")
                     return again
         except BaseException:
-            self._say("Stopping, to keep what was measured. Ctrl-C again ends at once.")
-            recording.stop("the run was interrupted")
+            try:  # Ctrl-C may have ended the reader of our output, too
+                self._say("Stopping, to keep what was measured. Ctrl-C again ends at once.")
+            finally:
+                recording.stop("the run was interrupted")
             raise
         return None
 

@@ -120,6 +120,7 @@ class Traffic(ExitStack):
     def prepare(self, bookings: Sequence[Booking]) -> tuple[list[str], float]:
         """Returns the flows that can send, and the earliest time at which they can `start`."""
         ready = []
+        self.finished()  # or a sender that has just died would be asked
         for booking in bookings:
             flow, decision = booking.flow, booking.decision
             if not (streams := self._streams(booking)):
@@ -168,7 +169,7 @@ class Traffic(ExitStack):
                 observations = sender.finished()
             except ClusprError as error:
                 self.failure = self.failure or error
-                del self._senders[name]
+                self._replace(name)
                 observations = {each: Unmeasured(str(error)) for each, (_, by) in self._owners.items() if by == name}
             for number, observation in observations.items():
                 sent = self._sending[self._owners.pop(number)[0]]
@@ -267,6 +268,16 @@ class Traffic(ExitStack):
             self._senders[name] = sender
             self.callback(sender.close)
         return self._senders[name]
+
+    def _replace(self, name: str) -> None:
+        """A dead sender's successor loads now, or else a replay would stand still for that when the next flow comes.
+
+        One that died before it had any work gets none, as that might go on for ever.
+        """
+        del self._senders[name]
+        had_work = self._notices_s.pop(name, None) is not None
+        if had_work and not self._is_over and len(self._decisions) < len(self.flows):
+            self._started(name)
 
     def _streams(self, booking: Booking) -> list[tuple[str, StreamSpec]]:
         """Each with its sender's name. There are none if the flow's match cannot carry its kind of traffic."""

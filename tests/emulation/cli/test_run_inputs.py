@@ -49,6 +49,13 @@ def test_paths_too_short_to_measure_are_dilated_and_a_default_run_outlasts_its_e
     assert timing.duration_s > 2 * timing.clock.dilation
 
 
+def test_looking_for_a_slower_pace_does_not_go_through_the_workload_again(monkeypatch):
+    pacing = Pacing(DEFAULT, "auto")
+    first = pacing.first()
+    monkeypatch.delattr("emulation.measure.running.pacing.default_dilation")
+    assert pacing.slower(None, first, excess=10, spent_s=20, longest_path_ms=150).clock.dilation > 1
+
+
 def test_a_disturbed_run_is_repeated_as_slowly_as_it_needs_and_two_minutes_allow():
     def again(scenario=DEFAULT, dilation="auto", asked_s=None, excess=10, spent_s=20):
         pacing = Pacing(scenario, dilation, rate_scale=1)
