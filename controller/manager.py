@@ -7,6 +7,7 @@ import sys
 from contextlib import suppress
 
 from cluspr.errors import ClusprError, InputError
+from controller.engine.launching import start_ahead
 
 _APP_FILE, _APP_MODULE = "controller/app.py", "controller.app"
 
@@ -23,6 +24,8 @@ def main() -> None:
         signal.signal(signal.SIGINT, lambda *_: os._exit(0))
     # The documented command must also work away from a checkout, where the app is only an installed module.
     arguments = [_APP_MODULE if each == _APP_FILE and not os.path.exists(each) else each for each in sys.argv[1:]]
+    if any(each.endswith((_APP_FILE, _APP_MODULE)) for each in arguments):
+        start_ahead()
     try:
         from controller.openflow import framework
 

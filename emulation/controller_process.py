@@ -18,6 +18,7 @@ from emulation.system.namespaces import NetworkNamespace
 from emulation.system.scheduling import favour
 
 _START_TIMEOUT_S = 300
+_LISTENING = re.compile(rb"API on http://[\d.]+:(\d+)\s")
 
 
 class ControllerProcess:
@@ -30,21 +31,38 @@ class ControllerProcess:
         # The state goes away with the testbed, so it need not survive a power cut.
         self._environment = {"CLUSPR_STATE": str(self._state), "CLUSPR_STATE_SYNC": "0"}
         self._process: subprocess.Popen[Any] | None = None
+        self._earlier_bytes = 0  # of the log
 
     @property
     def url(self) -> str:
         return f"http://127.0.0.1:{self.api_port}"
 
-    def start_for(self, algorithm: str) -> None:
-        """A controller runs a user's algorithm only if it was started with its name, so it may need a fresh start."""
+    def launch_for(self, algorithm: str) -> None:
+        """Returns before it listens.
+
+        A controller runs a user's algorithm only if it was started with its name, so it may need a fresh start.
+        """
         if algorithm not in (*ONLINE, self._environment.get("CLUSPR_ALGORITHM")):
             self.kill()
             for file in self._state.parent.glob(f"{self._state.name}*"):
                 file.unlink()
             self._environment["CLUSPR_ALGORITHM"] = algorithm
-        self.start()
+        self._launch()
 
     def start(self) -> None:
+        self._launch()
+        self.await_listening()
+
+    def await_listening(self) -> None:
+        deadline = time.monotonic() + _START_TIMEOUT_S
+        while not (listening := _LISTENING.search(self.log.read_bytes(), self._earlier_bytes)):
+            self.check_alive()
+            if time.monotonic() > deadline:
+                raise ClusprError(f"the controller did not start:\n{last_lines(self.log)}")
+            time.sleep(0.02)
+        self.api_port = int(listening[1])
+
+    def _launch(self) -> None:
         if self._process and self._process.poll() is None:
             return
         _require_free(self.api_port, "--api-port")
@@ -56,16 +74,9 @@ class ControllerProcess:
         command += ["--ofp-tcp-listen-port", str(self.openflow_port)]
         environment = {**os.environ, **self._environment, "CLUSPR_LISTEN": f"127.0.0.1:{self.api_port}"}
         with self.log.open("ab") as log:
-            earlier_bytes = log.tell()
+            self._earlier_bytes = log.tell()
             self._process = self._home.spawn(command, stdout=log, stderr=log, env=environment)
         favour(self._process.pid, niceness=-19)  # ahead of ovs-vswitchd, which is busy after each change
-        deadline = time.monotonic() + _START_TIMEOUT_S
-        while not (listening := re.search(rb"API on http://[\d.]+:(\d+)\s", self.log.read_bytes()[earlier_bytes:])):
-            self.check_alive()
-            if time.monotonic() > deadline:
-                raise ClusprError(f"the controller did not start:\n{last_lines(self.log)}")
-            time.sleep(0.02)
-        self.api_port = int(listening[1])
 
     def check_alive(self) -> None:
         if (process := self._process) and process.poll() is not None:

@@ -66,6 +66,8 @@ class Emulator:
     faults: Faults
     matches: TrafficMatches
     further_hosts: FurtherHosts
+    # What the controller was last set up with, and its revision then. While both hold, it has nothing to forget.
+    _fresh: tuple[object, ...] = ()
 
     @property
     def clock(self) -> Clock:
@@ -76,7 +78,10 @@ class Emulator:
         if self.faults.controller_is_away:
             self.faults.apply(Event(0, "restore-controller"))
         if self.controller:
-            self.controller.start_for(algorithm)
+            self.controller.launch_for(algorithm)
+            self.controller.await_listening()
+        if self._fresh == self._state(algorithm, options, clock):
+            return
         # The links must never be slower than the controller expects, or it would take them for dead.
         if clock.dilation < self.clock.dilation:
             self.datapath.set_clock(clock)
@@ -86,6 +91,13 @@ class Emulator:
         self.instances.forget_all(clock)
         self.insist(self.further_hosts.resume)
         self.wait_until_ready()
+
+    def note_fresh(self, algorithm: str, options: Mapping[str, Any]) -> None:
+        """For a controller that is ready, and has had no flow."""
+        self._fresh = self._state(algorithm, options, self.clock)
+
+    def _state(self, algorithm: str, options: Mapping[str, Any], clock: Clock) -> tuple[object, ...]:
+        return algorithm, dict(options), clock, self.insist(self.client.health)["revision"]
 
     def apply(self, event: Event) -> None:
         """For a caller who can wait until a restored controller is in step."""
@@ -111,6 +123,12 @@ class Emulator:
                 if (is_down and not given_up) or now > (deadline or now) or (given_up and given_up.is_set()):
                     raise
                 time.sleep(0.2)
+
+    def attempt(self, call: Callable[[], object]) -> None:
+        """Make a call to the controller that we can do without, unless it is down on purpose."""
+        if not self.faults.controller_is_down:
+            with suppress(ClusprError):
+                call()
 
     def flows(self) -> list[dict[str, Any]]:
         return list(self.insist(self.client.flows)["flows"])
@@ -180,7 +198,20 @@ def running_emulator(
                 announce("Starting the controller")
                 controller = ControllerProcess(home, directory, settings.api_port, settings.openflow_port)
                 stack.callback(controller.kill)
-                controller.start_for(settings.algorithm)
+                controller.launch_for(settings.algorithm)  # it loads while the network is built
+
+            announce(f"Building {len(scenario.nodes)} switches and {len(scenario.links)} links ({kind.name} datapath)")
+            namespace = stack.enter_context(closing(NetworkNamespace.create()))
+            namespace.configure(WITHOUT_IPV6)
+            namespace.run(["ip", "link", "set", "lo", "up"])
+            ovs = OpenVSwitch(directory, namespace)
+            relay = OpenFlowRelay(namespace, len(scenario.nodes), ovs.wake, ovs.await_cache)
+            stack.callback(relay.close)
+            datapath = kind(scenario, settings.clock, ovs, namespace)
+            stack.enter_context(datapath.running(relay.port))
+
+            if controller:
+                controller.await_listening()
             client = Client(
                 controller.url if controller else str(settings.controller_url), os.environ.get("CLUSPR_TOKEN")
             )
@@ -188,18 +219,7 @@ def running_emulator(
             if controller:
                 controller.openflow_port = openflow_port
             _set_network(client, scenario, settings.algorithm, settings.options, settings.clock)
-
-            announce(f"Building {len(scenario.nodes)} switches and {len(scenario.links)} links ({kind.name} datapath)")
-            namespace = stack.enter_context(closing(NetworkNamespace.create()))
-            namespace.configure(WITHOUT_IPV6)
-            namespace.run(["ip", "link", "set", "lo", "up"])
-            ovs, address = OpenVSwitch(directory, namespace), (str(urlsplit(client.url).hostname), openflow_port)
-            relay = OpenFlowRelay(namespace, address, len(scenario.nodes), ovs.wake, ovs.await_cache)
-            stack.callback(relay.close)
-            datapath = kind(scenario, settings.clock, ovs, namespace)
-            relay.interrupt(silent=True)  # or the controller would probe links that carry nothing yet
-            stack.enter_context(datapath.running(relay.port))
-            relay.resume()
+            relay.lead_to((str(urlsplit(client.url).hostname), openflow_port))
             instances = Instances(client, datapath.nf_hosts, settings.clock, settings.nf_configs, directory)
             stack.enter_context(instances.following_controller())
         further_hosts = stack.enter_context(closing(FurtherHosts(datapath, client)))
@@ -211,6 +231,7 @@ def running_emulator(
         )
         announce("Waiting for the switches to connect")
         emulator.wait_until_ready()
+        emulator.note_fresh(settings.algorithm, settings.options)
         if controller is None:
             stack.callback(_withdraw_flows, client)
         yield emulator

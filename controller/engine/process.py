@@ -2,14 +2,13 @@
 
 import pickle
 import socket
-import subprocess
-import sys
 import threading
 from contextlib import suppress
 from typing import Any
 
 from cluspr.algorithms import OFFLINE, ONLINE
 from cluspr.errors import ClusprError, InputError, unknown
+from controller.engine.launching import launch
 from controller.messages import Decide, Decision, Setup
 
 _TIMEOUT_S = 600
@@ -64,15 +63,8 @@ class EngineProcess:
             self._start()
 
     def _start(self) -> None:
-        ours, theirs = socket.socketpair()
-        with theirs:
-            # Detached, so that Ctrl-C does not reach it. It ends with us.
-            self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "controller.engine.worker", str(theirs.fileno())],
-                stdin=subprocess.DEVNULL,
-                pass_fds=[theirs.fileno()],
-                process_group=0,
-            )
+        self._process, descriptor = launch()
+        ours = socket.socket(fileno=descriptor)
         ours.settimeout(_TIMEOUT_S)
         self._socket, self._stream = ours, ours.makefile("rwb")
 

@@ -28,12 +28,11 @@ class OpenFlowRelay:
     def __init__(
         self,
         namespace: NetworkNamespace,
-        controller: tuple[str, int],
         switches: int,
         nudge: Callable[[], None],
         await_cache: Callable[[], None],
     ) -> None:
-        self._controller, self._switches, self._nudge, self._await_cache = controller, switches, nudge, await_cache
+        self._switches, self._nudge, self._await_cache = switches, nudge, await_cache
         with namespace.entered():
             self._listener = socket.socket(socket.AF_INET, socket.SOCK_STREAM, socket.IPPROTO_TCP)
         self._listener.bind(("127.0.0.1", 0))
@@ -54,6 +53,11 @@ class OpenFlowRelay:
         except BaseException:
             self._cut_lifeline()
             raise
+
+    def lead_to(self, controller: tuple[str, int]) -> None:
+        """Until this is called, switches can connect and nothing passes."""
+        self._controller = controller
+        self.resume()
 
     def interrupt(self, *, silent: bool = False) -> None:
         """Close every connection and refuse new ones. If `silent`, they stay open and nothing passes."""
@@ -94,7 +98,6 @@ class OpenFlowRelay:
 
     async def _listen(self, lifeline: socket.socket, started: Callable[[asyncio.AbstractEventLoop], None]) -> None:
         loop, ended, self._passing = asyncio.get_running_loop(), asyncio.Event(), asyncio.Event()
-        self._passing.set()
         with closing(CacheWaiter(self._await_cache)) as self._cache:
             loop.add_reader(lifeline, ended.set)
             loop.add_reader(self._listener, self._accept)

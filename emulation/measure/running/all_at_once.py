@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import replace
 
 from cluspr.errors import ClusprError
@@ -75,9 +74,6 @@ class AllAtOnce(Recording):
         return True
 
     def _conclude(self, measurements: Measurements) -> Result:
-        if not self._emulator.faults.controller_is_down:
-            with suppress(ClusprError):  # Only its live page wants them.
-                self._emulator.client.report_measurements(
-                    {"id": flow.id, "measured_delay_ms": flow.measured_delay_ms} for flow in measurements.flows
-                )
+        delays = [{"id": flow.id, "measured_delay_ms": flow.measured_delay_ms} for flow in measurements.flows]
+        self._emulator.attempt(lambda: self._emulator.client.report_measurements(delays))  # for its live page
         return Result(*self._stated, measurements)

@@ -7,7 +7,6 @@ import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -102,9 +101,9 @@ class Replay(Recording):
         for flow in (flow for flows in self._submitted.values() for flow in flows):
             self._logbook.reject(flow.id, "the run ended before the controller had set it up")
         self._hear_last_news()
-        if not emulator.faults.controller_is_down:
-            with suppress(ClusprError):
-                emulator.client.remove_flows([view["id"] for view in emulator.flows() if view["id"] in self._flows])
+        emulator.attempt(
+            lambda: emulator.client.remove_flows([view["id"] for view in emulator.flows() if view["id"] in self._flows])
+        )
         lag_s, notes = round(self._longest_lag_s, 3), measurements.notes
         if lag_s > _NOTABLE_LAG_S:
             notes += (
@@ -178,9 +177,8 @@ class Replay(Recording):
         return leaving
 
     def _hear_last_news(self) -> None:
-        if not self._emulator.faults.controller_is_down:
-            with suppress(ClusprError):  # The measurements have a note on that.
-                self._take_events(self._emulator.client.events(after=self._last_event))
+        """If the controller does not tell, the measurements have a note on that."""
+        self._emulator.attempt(lambda: self._take_events(self._emulator.client.events(after=self._last_event)))
 
     def _take_events(self, answer: dict[str, Any]) -> None:
         for event in answer["events"]:

@@ -58,7 +58,8 @@ class Rig(ExitStack):
         self.server.settimeout(60)
 
     def start(self):
-        self.relay = OpenFlowRelay(HERE, self.server.getsockname(), 1, lambda: None, self.cache.wait)
+        self.relay = OpenFlowRelay(HERE, 1, lambda: None, self.cache.wait)
+        self.relay.lead_to(self.server.getsockname())
         return self.relay
 
     def dial(self):
