@@ -7,12 +7,16 @@ import socket
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import psutil
+
 from cluspr.algorithms import ONLINE
 from cluspr.errors import ClusprError
+from controller.engine.launching import ENGINE_NICENESS
 from emulation.system.containment import end_processes, last_lines
 from emulation.system.namespaces import NetworkNamespace
 from emulation.system.scheduling import favour
@@ -54,6 +58,7 @@ class ControllerProcess:
         self.await_listening()
 
     def await_listening(self) -> None:
+        self._favour()  # not before, or its loading would hold up the building of the network
         deadline = time.monotonic() + _START_TIMEOUT_S
         while not (listening := _LISTENING.search(self.log.read_bytes(), self._earlier_bytes)):
             self.check_alive()
@@ -61,6 +66,14 @@ class ControllerProcess:
                 raise ClusprError(f"the controller did not start:\n{last_lines(self.log)}")
             time.sleep(0.02)
         self.api_port = int(listening[1])
+        self._favour()  # its engine has started by now
+
+    def _favour(self) -> None:
+        if process := self._process:
+            favour(process.pid, niceness=-19)  # ahead of ovs-vswitchd, which is busy after each change
+            with suppress(psutil.Error):
+                for engine in psutil.Process(process.pid).children():
+                    favour(engine.pid, niceness=ENGINE_NICENESS)
 
     def _launch(self) -> None:
         if self._process and self._process.poll() is None:
@@ -76,7 +89,6 @@ class ControllerProcess:
         with self.log.open("ab") as log:
             self._earlier_bytes = log.tell()
             self._process = self._home.spawn(command, stdout=log, stderr=log, env=environment)
-        favour(self._process.pid, niceness=-19)  # ahead of ovs-vswitchd, which is busy after each change
 
     def check_alive(self) -> None:
         if (process := self._process) and process.poll() is not None:

@@ -216,10 +216,12 @@ def running_emulator(
                 controller.url if controller else str(settings.controller_url), os.environ.get("CLUSPR_TOKEN")
             )
             openflow_port = _await_controller(client, announce)["openflow"]["port"]
+            address = str(urlsplit(client.url).hostname), openflow_port
             if controller:
                 controller.openflow_port = openflow_port
+                relay.lead_to(address)  # at once, as a switch that gets no answer hangs up and pauses for a second
             _set_network(client, scenario, settings.algorithm, settings.options, settings.clock)
-            relay.lead_to((str(urlsplit(client.url).hostname), openflow_port))
+            relay.lead_to(address)  # another's controller may have had the flows of another network until now
             instances = Instances(client, datapath.nf_hosts, settings.clock, settings.nf_configs, directory)
             stack.enter_context(instances.following_controller())
         further_hosts = stack.enter_context(closing(FurtherHosts(datapath, client)))

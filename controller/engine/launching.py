@@ -4,6 +4,9 @@ import socket
 import subprocess
 import sys
 
+# At most. The testbed puts the controller ahead of the switches. An algorithm may think for minutes, and must not be.
+ENGINE_NICENESS = -10
+
 Launched = tuple["subprocess.Popen[bytes]", int]  # with the descriptor of the socket that leads to it
 
 _started_ahead: list[Launched] = []

@@ -15,14 +15,13 @@ from typing import TYPE_CHECKING, Any
 
 from cluspr.algorithms import ONLINE, online_algorithm
 from cluspr.errors import InputError
+from controller.engine.launching import ENGINE_NICENESS
 
 if TYPE_CHECKING:
     from controller.engine.decider import Decider
 
 # How long rules get the processor to themselves before an algorithm's background work starts.
 _QUIET_S = 0.05
-# The testbed puts the controller ahead of the switches. An algorithm may think for minutes, and must not be.
-_LEAST_NICENESS = -10
 
 
 def _end_with_parent(parent: int) -> None:
@@ -47,7 +46,7 @@ def _load() -> "Decider":
 
 
 def main() -> None:
-    os.nice(max(0, _LEAST_NICENESS - os.nice(0)))
+    os.nice(max(0, ENGINE_NICENESS - os.nice(0)))
     threading.Thread(target=_end_with_parent, args=(os.getppid(),), daemon=True).start()
     connection = socket.socket(fileno=int(sys.argv[1]))
     connection.setblocking(True)  # eventlet made it otherwise
