@@ -21,7 +21,7 @@ def calibrate(
     size: Annotated[int, typer.Option(min=18, max=1472, metavar="BYTES", help="Of a datagram's payload.")] = 1400,
     duration: Annotated[float, typer.Option(min=0.1, max=600, metavar="S", help="Of each trial.")] = 1,
 ) -> None:
-    """Measure an NF's highest loss-free rate, its delay and its memory, and print an entry for nf_types."""
+    """Measure an NF's highest loss-free rate, its delay, cores and memory, and print an entry for nf_types."""
     from emulation.nfs import calibration
     from emulation.nfs.programs import find_nf_configs, require_nfs
     from nf_containers.programs.requirements import tool
@@ -49,4 +49,5 @@ def calibrate(
     if found.web_mbps is not None:
         say(f"It terminates web connections. One download that it cannot cache: {found.web_mbps:.0f} Mbit/s")
     say(f"Delay when idle: {found.delay_ms:.3f} ms. Memory after the trials: {found.memory_mb:.0f} MB")
+    say(f"Processor time: {found.idle_cores:.3f} cores, and {found.cores_per_mbps:.3g} more for each Mbit/s")
     print(json.dumps(to_json(found.nf_type())))

@@ -2,10 +2,13 @@
 
 import os
 import threading
+import time
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+
+import psutil
 
 from cluspr.errors import ClusprError
 from emulation.nfs.launcher import Launcher
@@ -47,6 +50,21 @@ class Bench:
     def check_alive(self) -> None:
         if self.nf.state != "ready":
             raise ClusprError(self.nf.reason or f"the instance was not ready in {_START_S} s")
+
+    def processes(self) -> list[psutil.Process]:
+        instance = psutil.Process(self.nf.process.pid)
+        return [instance, *instance.children(recursive=True)]
+
+    def processor_s(self) -> float:
+        """What the instance's processes have used so far, with their children that have ended."""
+        self.check_alive()
+        total_s = 0.0
+        for process in self.processes():
+            with suppress(OSError, psutil.Error):  # It may end meanwhile.
+                times = process.cpu_times()
+                # The clock that clock_getcpuclockid names. /proc counts in steps of 10 ms.
+                total_s += time.clock_gettime(~process.pid << 3 | 2) + times.children_user + times.children_system
+        return total_s
 
 
 @contextmanager

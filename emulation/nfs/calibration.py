@@ -6,12 +6,10 @@ import socket
 import statistics
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-
-import psutil
 
 from cluspr.errors import ClusprError, InputError
 from cluspr.model import NFType
@@ -24,6 +22,7 @@ _DELAY_SAMPLES, _DELAY_GAP_S = 100, 0.002
 _GRACE_S = 0.02
 _LOWEST_PPS, _PRECISION = 100, 0.05
 _TRIES = 2  # One stall of the machine should not halve the result.
+_LOADS = 0, 0.25, 0.5, 0.75  # at which processor time is measured, as shares of the loss-free rate
 _CHUNK = bytes(1 << 16)
 
 
@@ -32,10 +31,12 @@ class Calibration:
     """Rates count Ethernet frames, as an instance's own limit does.
 
     `web_mbps` is given for a program that terminates web connections, and which UDP would merely pass by.
+    Its processor time is about that of `idle_cores`, and of `cores_per_mbps` more for each Mbit/s.
     """
 
     name: str
-    cores: int
+    idle_cores: float
+    cores_per_mbps: float
     loss_free_mbps: float
     is_senders_limit: bool
     web_mbps: float | None
@@ -45,7 +46,8 @@ class Calibration:
     def nf_type(self) -> NFType:
         rate_mbps = float(f"{min(self.loss_free_mbps, self.web_mbps or math.inf):.3g}")
         memory_gb = math.ceil(self.memory_mb / 1024 * 1000) / 1000
-        return NFType(self.name, self.cores, memory_gb, rate_mbps, round(self.delay_ms, 3))
+        cores, cores_per_mbps = round(self.idle_cores, 3), float(f"{self.cores_per_mbps:.3g}")
+        return NFType(self.name, cores, memory_gb, rate_mbps, round(self.delay_ms, 3), cores_per_mbps)
 
 
 def calibrate(
@@ -75,11 +77,25 @@ def calibrate(
             trials = _UdpTrials(bench, sender, receiver, payload_bytes, trial_s, announce)
             delay_ms = trials.delay_ms()
             loss_free_mbps, is_senders_limit = trials.highest_loss_free_mbps()
-        web_mbps = _web_mbps(bench, 2 * trial_s)
+            idle_cores, cores_per_mbps = fit_cores([trials.cores_at(share * loss_free_mbps) for share in _LOADS])
+        web_mbps = None
+        if download := _download(bench, 2 * trial_s):
+            web_mbps, web_cores = download
+            cores_per_mbps = max(cores_per_mbps, (web_cores - idle_cores) / web_mbps if web_mbps else 0)
         bench.check_alive()
-        instance = psutil.Process(bench.nf.process.pid)
-        memory_mb = sum(each.memory_info().rss for each in (instance, *instance.children(recursive=True))) / 2**20
-    return Calibration(name, cores, loss_free_mbps, is_senders_limit, web_mbps, delay_ms, memory_mb)
+        memory_mb = sum(each.memory_info().rss for each in bench.processes()) / 2**20
+    return Calibration(
+        name, idle_cores, cores_per_mbps, loss_free_mbps, is_senders_limit, web_mbps, delay_ms, memory_mb
+    )
+
+
+def fit_cores(samples: Sequence[tuple[float, float]]) -> tuple[float, float]:
+    """The cores at no load and for each Mbit/s, of the straight line nearest to these pairs of Mbit/s and cores."""
+    rates_mbps, cores = zip(*samples, strict=True)
+    line = statistics.linear_regression(rates_mbps, cores)
+    if line.intercept < 0:
+        line = statistics.linear_regression(rates_mbps, cores, proportional=True)
+    return (line.intercept, line.slope) if line.slope > 0 else (statistics.fmean(cores), 0.0)
 
 
 class _UdpTrials:
@@ -133,11 +149,26 @@ class _UdpTrials:
                 high_pps = wanted_pps
         return low_pps * self._mbit_a_packet, False
 
+    def cores_at(self, wanted_mbps: float) -> tuple[float, float]:
+        """The Mbit/s that were sent, and the cores that the instance kept busy meanwhile."""
+        self._drain()
+        before_s, sent_pps = self._bench.processor_s(), 0.0
+        if wanted_mbps:
+            sent_pps, _ = self._trial(wanted_mbps / self._mbit_a_packet)
+        else:
+            time.sleep(self._trial_s)
+        return sent_pps * self._mbit_a_packet, max(self._bench.processor_s() - before_s, 0) / self._trial_s
+
+    def _drain(self) -> int:
+        """Wait until the last trial's packets are through. Returns how many have come so far."""
+        received = -1
+        while received != (received := _received(self._bench)[1]):
+            time.sleep(_GRACE_S)
+        return received
+
     def _trial(self, wanted_pps: float) -> tuple[float, float]:
         """The packets a second that were sent, and that came through. The kernel counts those, so none is read."""
-        before = -1
-        while before != (before := _received(self._bench)[1]):  # until the last trial's packets are through
-            time.sleep(_GRACE_S)
+        before = self._drain()
         send, payload, clock = self._sender.send, self._payload, time.perf_counter
         sent, started_s = 0, clock()
         while (elapsed_s := clock() - started_s) < self._trial_s:
@@ -161,8 +192,8 @@ def _received(bench: Bench, at_client: bool = False) -> tuple[int, int]:
     return int(counts[0]), int(counts[1])
 
 
-def _web_mbps(bench: Bench, duration_s: float) -> float | None:
-    """The rate of one download that cannot be cached, if the NF terminates its connection."""
+def _download(bench: Bench, duration_s: float) -> tuple[float, float] | None:
+    """The Mbit/s and the busy cores of one download that cannot be cached, if the NF terminates its connection."""
     with bench.server.entered():
         listener = socket.create_server((SERVER_IP, _WEB_PORT))
     with bench.client.entered():
@@ -177,10 +208,12 @@ def _web_mbps(bench: Bench, duration_s: float) -> float | None:
             bench.nf.await_stats()
             if bench.nf.stats["counters"].get("made"):
                 threading.Thread(target=_serve, args=(server, duration_s), daemon=True).start()
+                before_s = bench.processor_s()
                 before, started_s = _received(bench, at_client=True)[0], time.perf_counter()
                 while client.recv(1 << 20) and time.perf_counter() - started_s < duration_s:
                     pass
-                return (_received(bench, at_client=True)[0] - before) * 8e-6 / (time.perf_counter() - started_s)
+                size, elapsed_s = _received(bench, at_client=True)[0] - before, time.perf_counter() - started_s
+                return size * 8e-6 / elapsed_s, (bench.processor_s() - before_s) / elapsed_s
     return None
 
 

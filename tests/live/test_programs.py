@@ -167,3 +167,5 @@ def test_calibrate_prints_an_entry_that_a_scenario_takes(tmp_path, monkeypatch):
     entry = NFType(**json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout))
     # A millisecond a packet is at most 11.5 Mbit/s, and a fifth more may come out after a trial.
     assert entry.name == "slow" and 0 < entry.rate_mbps < 15 and entry.delay_ms >= 1 and 0 < entry.memory_gb < 0.2
+    # It sleeps for most of each packet's time.
+    assert entry.cores < 0.2 and 0 < entry.cores_per_mbps * entry.rate_mbps < 1
