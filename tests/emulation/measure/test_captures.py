@@ -1,4 +1,5 @@
 import socket
+import struct
 
 import dpkt
 import pytest
@@ -8,6 +9,7 @@ from cluspr.errors import InputError
 from emulation.measure.senders.generator.captures import read_capture
 
 ADDRESSES = socket.inet_aton("10.0.1.1") + socket.inet_aton("10.0.2.254")
+PPPOE, LABEL, LAST_LABEL = b"\x11\0\0\1\0\x40", b"\0\1\0\x40", b"\0\2\1\x40"
 
 
 def ip(payload):
@@ -23,11 +25,11 @@ def ethernet(packet, kind=b"\x08\0"):
     return bytes(12) + kind + packet
 
 
-def replayed(tmp_path, frames, writer=dpkt.pcap.Writer, link_type=1):
+def replayed(tmp_path, frames, writer=dpkt.pcap.Writer, link_type=1, times_s=None):
     with open(tmp_path / "it.pcap", "wb") as file:
         capture = writer(file, linktype=link_type)
         for number, frame in enumerate(frames):
-            capture.writepkt(frame, ts=100 + number / 10)
+            capture.writepkt(frame, ts=times_s[number] if times_s else 100 + number / 10)
     capture = read_capture(str(tmp_path / "it.pcap"))
     return capture, [bytes(packet.addressed(ADDRESSES, 9)) for packet in capture.packets]
 
@@ -43,6 +45,13 @@ def has_right_checksums(datagram):
     [
         (1, ethernet(b"")),
         (1, ethernet(b"\0\5\x08\0", b"\x81\0")),
+        (1, ethernet(b"\0\5\x88\xa8\0\6\x81\0\0\7\x08\0", b"\x91\0")),
+        (1, ethernet(PPPOE + b"\0\x21", b"\x88\x64")),
+        (1, ethernet(b"\0\5\x88\x64" + PPPOE + b"\x21", b"\x81\0")),
+        (1, ethernet(LABEL + LAST_LABEL, b"\x88\x47")),
+        (1, ethernet(LAST_LABEL + bytes(4) + ethernet(b""), b"\x88\x47")),
+        (9, b"\xff\3\2\x81" + LAST_LABEL),
+        (104, b"\x0f\0\x08\0"),
         (113, bytes(14) + b"\x08\0"),
         (276, b"\x08\0" + bytes(18)),
         (0, b"\2\0\0\0"),
@@ -90,3 +99,60 @@ def test_what_cannot_be_replayed_is_refused_with_the_cause(tmp_path):
         (tmp_path / "it.pcap").write_bytes(content)
         with pytest.raises(InputError, match="not a pcap"):
             read_capture(str(tmp_path / "it.pcap"))
+
+
+def pcapng(order, interfaces, packets):
+    """An interface is its link type, resolution and offset. A packet is its interface, ticks and frame."""
+
+    def block(kind, body):
+        body += bytes(-len(body) % 4)
+        size = struct.pack(f"{order}I", len(body) + 12)
+        return struct.pack(f"{order}I", kind) + size + body + size
+
+    blocks = [block(0x0A0D0D0A, struct.pack(f"{order}IHHq", 0x1A2B3C4D, 1, 0, -1))]
+    for link_type, resolution, offset_s in interfaces:
+        blocks.append(block(1, struct.pack(f"{order}H6xHHB3xHHq4x", link_type, 9, 1, resolution, 14, 8, offset_s)))
+    for number, ticks, frame in packets:
+        header = struct.pack(f"{order}5I", number, *divmod(ticks, 2**32), len(frame), len(frame))
+        blocks.append(block(6, header + frame))
+    return b"".join(blocks)
+
+
+def several_interfaces():
+    first = [(0, 100_000, ethernet(udp(b"a"))), (0, 100_500, ethernet(udp(b"c"))), (1, 10_250 * 10**6, udp(b"b"))]
+    content = pcapng("<", [(1, 3, 0), (101, 9, 90), (105, 6, 0)], [*first, (2, 0, bytes(60))])
+    return content + pcapng(">", [(101, 0x82, 0)], [(0, 403, udp(b"d"))])
+
+
+def test_each_interface_of_each_section_has_its_own_link_type_and_clock(tmp_path):
+    (tmp_path / "it.pcapng").write_bytes(several_interfaces())
+    capture = read_capture(str(tmp_path / "it.pcapng"))
+    assert [(packet.data[-1:], packet.gap_s) for packet in capture.packets] == [
+        (letter, pytest.approx(0.25)) for letter in (b"a", b"b", b"c", b"d")
+    ]
+    assert capture.skipped == 1
+
+
+def test_a_damaged_file_is_read_or_refused_and_nothing_else(tmp_path):
+    content, refused = several_interfaces(), 0
+    for at in range(len(content)):
+        for damaged in content[:at], content[:at] + b"\xff" + content[at + 1 :]:
+            (tmp_path / "it.pcapng").write_bytes(damaged)
+            try:
+                assert read_capture(str(tmp_path / "it.pcapng")).rate_mbps > 0
+            except InputError:
+                refused += 1
+    assert refused > len(content)
+
+
+@pytest.mark.parametrize(("stray", "time_s"), [(0, 0), (3, 0), (3, 9000), (7, 9000)])
+def test_a_stray_timestamp_does_not_take_over_the_replay(tmp_path, stray, time_s):
+    times_s = [time_s if number == stray else 1000 + number / 10 for number in range(8)]
+    capture, _ = replayed(tmp_path, [ethernet(udp(b"x"))] * 8, times_s=times_s)
+    assert capture.shortened == 1 and max(packet.gap_s for packet in capture.packets) == pytest.approx(0.1)
+
+
+def test_pauses_that_recur_are_kept(tmp_path):
+    times_s = [100 + 10 * (number // 2) + number % 2 / 1000 for number in range(8)]
+    capture, _ = replayed(tmp_path, [ethernet(udp(b"x"))] * 8, times_s=times_s)
+    assert capture.shortened == 0 and capture.packets[1].gap_s == pytest.approx(9.999)

@@ -1,12 +1,14 @@
-"""Reads a pcap or pcapng file into IPv4 packets that any flow can send under its own addresses."""
+"""Turns a capture into IPv4 packets that any flow can send under its own addresses."""
 
-import struct
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
-from pathlib import Path
+from itertools import accumulate, pairwise
+from operator import itemgetter
+from statistics import fmean
 
 from cluspr.errors import InputError
+from emulation.measure.senders.generator.capture_files import LINK_LAYERS, read_frames, unwrapped
 
 MAX_BYTES = 256 << 20
 _MTU_BYTES, _ETHERNET_BYTES = 1500, 14
@@ -14,10 +16,7 @@ _TCP, _UDP = 6, 17
 _CHECKSUM_AT = {_TCP: 16, _UDP: 6}
 _MORE_FRAGMENTS, _OFFSET = 0x2000, 0x1FFF
 _TCP_LAST_SEGMENT_FLAGS = 0x09  # PSH and FIN
-_VLAN_TYPES = (b"\x81\x00", b"\x88\xa8")
-# By the file's link type: where the IP header starts, and where the EtherType is, if there is one.
-_LINK_LAYERS = {1: (14, 12), 113: (16, 14), 276: (20, 0), 0: (4, None), 108: (4, None)}
-_LINK_LAYERS |= dict.fromkeys((12, 101, 228), (0, None))
+_STRAY_FACTOR, _GAPS_A_STRAY, _FEWEST_GAPS_TO_JUDGE = 5, 20, 3
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,59 +41,57 @@ class Packet:
 
 @dataclass(frozen=True, slots=True)
 class Capture:
-    """`skipped` counts the frames that are not IPv4."""
+    """`skipped` counts the frames that are not IPv4, and `shortened` the gaps that were too long to be true."""
 
     packets: tuple[Packet, ...]
     rate_mbps: float
     skipped: int
+    shortened: int
 
 
 def read_capture(path: str) -> Capture:
     """Raises InputError unless the file holds an IPv4 packet."""
     found: list[tuple[float, bytes]] = []
+    interfaces, link_types = set(), set()
     skipped = total_bytes = 0
-    for time_s, packet in _ip_packets(path):
-        if packet is None:
+    for frame in read_frames(path):
+        link_types.add(frame.link_type)
+        if (packet := _ip_packet(unwrapped(frame))) is None:
             skipped += 1
             continue
-        found += ((time_s, bytes(piece)) for piece in _within_mtu(_without_addresses(packet)))
+        interfaces.add(frame.interface)
+        found += ((frame.time_s, bytes(piece)) for piece in _within_mtu(_without_addresses(packet)))
         if (total_bytes := total_bytes + len(packet)) > MAX_BYTES:
             raise InputError(f"{path}: has over {MAX_BYTES >> 20} MB of packets; cut it with `tcpdump -r FILE -c N -w`")
     if not found:
+        if unread := link_types - LINK_LAYERS.keys():
+            known = "Ethernet, Linux cooked, PPP, Cisco HDLC, loopback and raw IP"
+            raise InputError(f"{path}: has link type {min(unread)}; {known} are read")
         raise InputError(f"{path}: has no IPv4 packet to replay")
+    if len(interfaces) > 1:  # Each one's packets are written in batches.
+        found.sort(key=itemgetter(0))
     gaps_s = [max(0.0, later[0] - earlier[0]) for earlier, later in pairwise(found)]
+    longest_s = _longest_credible_s(gaps_s)
+    credible_s = [gap_s for gap_s in gaps_s if gap_s <= longest_s]
+    mean_s, shortened = fmean(credible_s or [0]), len(gaps_s) - len(credible_s)
     # The last packet is followed by the first again, after the mean gap.
-    gaps_s = [*gaps_s, sum(gaps_s) / len(gaps_s)] if any(gaps_s) else [1.0] * len(found)
+    gaps_s = [gap_s if gap_s <= longest_s else mean_s for gap_s in (*gaps_s, mean_s)] if mean_s else [1.0] * len(found)
     packets = tuple(Packet(data, gap_s) for (_, data), gap_s in zip(found, gaps_s, strict=True))
     bits = 8 * sum(len(packet.data) + _ETHERNET_BYTES for packet in packets)
-    return Capture(packets, bits / sum(gaps_s) / 1e6, skipped)
+    return Capture(packets, bits / sum(gaps_s) / 1e6, skipped, shortened)
 
 
-def _ip_packets(path: str) -> Iterator[tuple[float, bytearray | None]]:
-    import dpkt
-
-    if not Path(path).is_file():
-        raise InputError(f"{path}: there is no such capture file")
-    with open(path, "rb") as file:
-        try:
-            reader = dpkt.pcap.UniversalReader(file)
-            link_type = reader.datalink()
-            if link_type in _LINK_LAYERS:
-                for time_s, frame in reader:
-                    yield float(time_s), _ip_packet(frame, *_LINK_LAYERS[link_type])
-                return
-        except (dpkt.Error, ValueError, struct.error):
-            raise InputError(f"{path}: is not a pcap or pcapng file, or is damaged") from None
-    raise InputError(f"{path}: has link type {link_type}; Ethernet, Linux cooked, loopback and raw IP are read")
+def _longest_credible_s(gaps_s: list[float]) -> float:
+    """A few gaps that each far outlast all the rest together come from stray timestamps, or from a clock being set."""
+    rising_s = sorted(gaps_s)
+    totals_s = list(accumulate(rising_s))
+    for kept in range(max(len(gaps_s) - max(1, len(gaps_s) // _GAPS_A_STRAY), _FEWEST_GAPS_TO_JUDGE), len(gaps_s)):
+        if 0 < _STRAY_FACTOR * totals_s[kept - 1] < rising_s[kept]:
+            return totals_s[kept - 1]
+    return math.inf
 
 
-def _ip_packet(frame: bytes, ip_at: int, type_at: int | None) -> bytearray | None:
-    if type_at is not None:
-        while frame[type_at : type_at + 2] in _VLAN_TYPES:
-            ip_at, type_at = ip_at + 4, ip_at + 2
-        if frame[type_at : type_at + 2] != b"\x08\x00":
-            return None
-    packet = frame[ip_at:]
+def _ip_packet(packet: bytes) -> bytearray | None:
     if len(packet) < 20 or not 0x45 <= packet[0] <= 0x4F:
         return None
     # A sender that leaves segmenting to its card may state no length. What a short snapshot cut off becomes zeros.
