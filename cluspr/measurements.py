@@ -1,6 +1,6 @@
 """What a testbed run measured: the contents of `measurements.json`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from statistics import median, quantiles
 from typing import ClassVar
@@ -47,6 +47,9 @@ class FlowMeasurement:
 
     A flow of TCP connections has `tcp`, and counts no packets. `iperf_delay_ms` is set where iperf carried half of the
     flow, as a check on the built-in sender.
+
+    In a run with random traffic, the predicted mean and 99th percentile are the planned delay plus the wait that
+    queueing formulas give.
     """
 
     id: str
@@ -59,6 +62,8 @@ class FlowMeasurement:
     spread: DelaySpread | None = None
     tcp: TcpMeasurement | None = None
     iperf_delay_ms: float | None = None
+    predicted_delay_ms: float | None = None
+    predicted_p99_ms: float | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -128,6 +133,7 @@ class Summary:
     """Errors are measured minus planned delay, over the flows that have a measurement.
 
     `iperf_differences_ms` are the built-in sender's delay minus iperf's, on the flows that both carried.
+    `prediction_errors_ms` are measured minus predicted delay, on the flows that have both.
     """
 
     median_error_ms: float | None
@@ -136,6 +142,7 @@ class Summary:
     sent: int
     lost: int
     iperf_differences_ms: tuple[float, ...] = ()
+    prediction_errors_ms: tuple[float, ...] = ()
 
     @property
     def loss_share(self) -> float:
@@ -145,15 +152,34 @@ class Summary:
     def iperf_disagreement_ms(self) -> float | None:
         return median(map(abs, self.iperf_differences_ms)) if self.iperf_differences_ms else None
 
+    @property
+    def median_prediction_error_ms(self) -> float | None:
+        return median(self.prediction_errors_ms) if self.prediction_errors_ms else None
+
+    @property
+    def prediction_disagreement_ms(self) -> float | None:
+        """Half of the flows are within this of their prediction."""
+        return median(map(abs, self.prediction_errors_ms)) if self.prediction_errors_ms else None
+
 
 def bounds_held(flows: Sequence[Flow], measured: Sequence[FlowMeasurement]) -> tuple[int, int]:
     """How many flows kept to their delay bound on average, and how many with 99% of the packets that arrived."""
-    by_id = {flow.id: flow for flow in flows}
-    pairs = [(by_id[each.id], each) for each in measured if each.id in by_id]
     return (
-        sum(each.measured_delay_ms is not None and flow.is_met_by(each.measured_delay_ms) for flow, each in pairs),
-        sum(each.spread is not None and flow.is_met_by(each.spread.p99_ms) for flow, each in pairs),
+        _within_bound(flows, {each.id: each.measured_delay_ms for each in measured}),
+        _within_bound(flows, {each.id: each.spread.p99_ms for each in measured if each.spread}),
     )
+
+
+def bounds_predicted(flows: Sequence[Flow], measured: Sequence[FlowMeasurement]) -> tuple[int, int]:
+    """What the predictions make of `bounds_held`."""
+    return (
+        _within_bound(flows, {each.id: each.predicted_delay_ms for each in measured}),
+        _within_bound(flows, {each.id: each.predicted_p99_ms for each in measured}),
+    )
+
+
+def _within_bound(flows: Sequence[Flow], delays_ms: Mapping[str, float | None]) -> int:
+    return sum((delay_ms := delays_ms.get(flow.id)) is not None and flow.is_met_by(delay_ms) for flow in flows)
 
 
 def summarise(flows: Sequence[FlowMeasurement]) -> Summary:
@@ -168,5 +194,10 @@ def summarise(flows: Sequence[FlowMeasurement]) -> Summary:
             flow.measured_delay_ms - flow.iperf_delay_ms
             for flow in flows
             if flow.measured_delay_ms is not None and flow.iperf_delay_ms is not None
+        ),
+        tuple(
+            flow.measured_delay_ms - flow.predicted_delay_ms
+            for flow in flows
+            if flow.measured_delay_ms is not None and flow.predicted_delay_ms is not None
         ),
     )

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from cluspr.measurements import FlowMeasurement, Happening, Timeline
+from cluspr.measurements import Happening, Timeline
 
 # Matplotlib knows no CSS variables, so these stand in for them until the SVG is written.
 _MUTED, _RULE, _ACCENT = "#000001", "#000002", "#000003"
@@ -23,20 +23,20 @@ _RUN_DASHES = ("-", "--", "-.", ":")
 _MAX_NAME = 28
 
 
-def planned_against_measured(flows: Sequence[FlowMeasurement]) -> Markup:
-    points = [(flow.planned_delay_ms, flow.measured_delay_ms) for flow in flows if flow.measured_delay_ms is not None]
+def against_measured(expected: str, points: Sequence[tuple[float, float]]) -> Markup:
+    """`expected` says what the first delay of each point is, such as "planned". The second was measured."""
     top_ms = 1.05 * max(map(max, points)) or 1
-    with _chart("Planned delay (ms)", "Measured delay (ms)") as axes:
-        axes.plot([0, top_ms], [0, top_ms], color=_MUTED, linewidth=0.8, label="measured = planned")
+    with _chart(f"{expected.capitalize()} delay (ms)", "Measured delay (ms)") as axes:
+        axes.plot([0, top_ms], [0, top_ms], color=_MUTED, linewidth=0.8, label=f"measured = {expected}")
         axes.plot(*zip(*points, strict=True), "o", color=_ACCENT, markersize=4, markeredgewidth=0, alpha=0.7)
         axes.set(xlim=(0, top_ms), ylim=(0, top_ms))
         axes.legend(loc="upper left")
         return _inline(axes)
 
 
-def error_distribution(flows: Sequence[FlowMeasurement]) -> Markup:
-    errors_ms = [flow.measured_delay_ms - flow.planned_delay_ms for flow in flows if flow.measured_delay_ms is not None]
-    with _chart("Measured minus planned delay (ms)", "Flows") as axes:
+def error_distribution(expected: str, points: Sequence[tuple[float, float]]) -> Markup:
+    errors_ms = [measured_ms - expected_ms for expected_ms, measured_ms in points]
+    with _chart(f"Measured minus {expected} delay (ms)", "Flows") as axes:
         axes.hist(errors_ms, bins=30, range=(min(0, *errors_ms), max(0.001, *errors_ms)), color=_ACCENT, rwidth=0.85)
         axes.yaxis.set_major_locator(MaxNLocator(6, integer=True))
         return _inline(axes)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cluspr.measurements import LOSS_CAUSES, Measurements, bounds_held, summarise
+from cluspr.measurements import LOSS_CAUSES, Measurements, bounds_held, bounds_predicted, summarise
 from cluspr.model import Flow, Plan, Route, Scenario
 
 _CAUSE_TITLES = {
@@ -42,6 +42,7 @@ class Findings:
         # A flow that moves counts for the share of its life that it spends within its bound.
         self.met = round(sum(map(self._share_met, self.routes.values())))
         self.met_as_measured, self.met_by_99_percent = bounds_held(scenario.flows, measurements.flows)
+        self.met_as_predicted, _ = bounds_predicted(scenario.flows, measurements.flows)
         self.moves = sum(len(route.moves) for route in self.routes.values())
         self.tcp_flows = [flow for flow in measurements.flows if flow.tcp]
         self.checked_flows = [flow for flow in measurements.flows if flow.iperf_delay_ms and flow.measured_delay_ms]
@@ -58,6 +59,11 @@ class Findings:
     def delay_percentile_ms(self, percent: float, among: Collection[str] | None = None) -> float | None:
         delays = [delay_ms for name, delay_ms in self.delays_ms.items() if among is None or name in among]
         return float(np.percentile(delays, percent)) if delays else None
+
+    def measured_beside(self, expected: str) -> list[tuple[float, float]]:
+        """Each flow's "planned" or "predicted" delay, and its measured one."""
+        pairs = ((getattr(self.measured[name], f"{expected}_delay_ms"), ms) for name, ms in self.delays_ms.items())
+        return [pair for pair in pairs if pair[0] is not None]
 
     def packet_delays(self) -> list[tuple[str, int, list[float]]]:
         """For each kind of traffic: its flows, and their medians of three percentiles above plan and of jitter."""
@@ -122,6 +128,8 @@ class Findings:
         row: dict[str, Any] = {name: getattr(flow, name) for name in ("id", "src", "dst", "chain", "rate_mbps")}
         if math.isfinite(flow.max_delay_ms):
             row["max_delay_ms"] = flow.max_delay_ms
+        if flow.strict:
+            row["strict"] = True
         if (route := self.routes.get(flow.id)) is None:
             return row | {
                 "state": "rejected" if flow.id in self.reasons else "pending",
@@ -129,11 +137,15 @@ class Findings:
             }
         row |= {"state": "active", "met": bool(flow.is_met_by(route.delay_ms))}
         row |= {name: getattr(route, name) for name in ("instances", "path", "delay_ms")}
+        if route.priorities:
+            row["priorities"] = route.priorities
         row["start_s"], row["stop_s"] = self._span(route)
         if route.moves:
             row["moves"] = [asdict(move) | {"met": bool(flow.is_met_by(move.delay_ms))} for move in route.moves]
         if measured := self.measured.get(flow.id):
             row["mean_planned_ms"] = measured.planned_delay_ms
+            if measured.predicted_delay_ms is not None:
+                row["predicted_delay_ms"] = measured.predicted_delay_ms
             if measured.spread:
                 row |= {"p99_ms": measured.spread.p99_ms, "jitter_ms": measured.spread.jitter_ms}
             if measured.tcp:

@@ -1,5 +1,6 @@
 """What a run prints: its steps as they happen, and planned beside measured delay."""
 
+import math
 import time
 from collections.abc import Iterable, Sequence
 
@@ -8,7 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from cluspr.judging.metrics import metrics
-from cluspr.measurements import FlowMeasurement, Measurements, bounds_held, summarise
+from cluspr.measurements import FlowMeasurement, Measurements, bounds_held, bounds_predicted, summarise
 from cluspr.model import Plan, Scenario
 
 _NOTE = "Note: "
@@ -78,15 +79,21 @@ class Terminal:
 
 
 def _packet_table(flows: list[FlowMeasurement]) -> Table:
-    caption = None
+    caption, has_predictions = None, any(flow.predicted_delay_ms is not None for flow in flows)
     if len(flows) > _MOST_ROWS:
-        caption = f"The {_MOST_ROWS // 2} of {len(flows)} flows that are furthest above their planned delay."
-        flows = sorted(flows, key=lambda flow: flow.planned_delay_ms - (flow.measured_delay_ms or float("inf")))
+        expected = "predicted" if has_predictions else "planned"
+        caption = f"The {_MOST_ROWS // 2} of {len(flows)} flows that are furthest above their {expected} delay."
+        flows = sorted(
+            flows,
+            key=lambda flow: (flow.predicted_delay_ms or flow.planned_delay_ms) - (flow.measured_delay_ms or math.inf),
+        )
         del flows[_MOST_ROWS // 2 :]
     columns: dict[str, Sequence[float | None]] = {
         "planned ms": [float(flow.planned_delay_ms) for flow in flows],
-        "measured ms": [flow.measured_delay_ms for flow in flows],
     }
+    if has_predictions:
+        columns["predicted ms"] = [flow.predicted_delay_ms for flow in flows]
+    columns["measured ms"] = [flow.measured_delay_ms for flow in flows]
     if any(flow.traffic != "constant" for flow in flows):
         columns["99th pct ms"] = [flow.spread.p99_ms if flow.spread else None for flow in flows]
         columns["jitter ms"] = [flow.spread.jitter_ms if flow.spread else None for flow in flows]
@@ -138,6 +145,13 @@ def _summary(scenario: Scenario, plan: Plan, measurements: Measurements) -> list
             f"measured minus planned delay: median {summary.median_error_ms:.{digits}f} ms, "
             f"95th percentile {summary.p95_error_ms:.{digits}f} ms",
             f"within their delay bound as measured: {by_mean} of {timed} flows on average, {by_p99} for 99% of packets",
+        ]
+    if summary.prediction_errors_ms:
+        by_mean, by_p99 = bounds_predicted(scenario.flows, measurements.flows)
+        lines += [
+            f"within their delay bound as predicted with queues: {by_mean} on average, {by_p99} for 99% of packets",
+            f"measured minus predicted delay: median {summary.median_prediction_error_ms:.2f} ms; "
+            f"half of the flows are within {summary.prediction_disagreement_ms:.2f} ms",
         ]
     if summary.iperf_differences_ms:
         lines.append(

@@ -66,6 +66,7 @@ function flowFacts(flow) {
     fact("rate", `${figure(flow.rate_mbps)} Mbit/s`),
     delay(flow.strict ? "strict bound" : "bound", flow.max_delay_ms),
     delay("planned", flow.delay_ms),
+    delay("predicted with queues", flow.predicted_delay_ms),
     delay("measured", flow.measured_delay_ms),
     delay("99th percentile", flow.p99_ms),
     delay("jitter", flow.jitter_ms),

@@ -3,8 +3,10 @@
 import { counted, figure, html } from "./dom.js";
 import { Explorer } from "./explorer.js";
 import { State } from "./state.js";
+import { delayColumn } from "./table.js";
 
-const errorMs = (flow) => (flow.measured_delay_ms == null ? null : flow.measured_delay_ms - flow.mean_planned_ms);
+const errorMs = (flow, field) =>
+  flow.measured_delay_ms == null || flow[field] == null ? null : flow.measured_delay_ms - flow[field];
 
 function signed(value) {
   if (value == null) return "–";
@@ -12,15 +14,21 @@ function signed(value) {
   return `${value < 0 ? "−" : "+"}${size.toFixed(size < 0.1 ? 3 : size < 10 ? 2 : size < 100 ? 1 : 0)}`;
 }
 
-const REPORT_COLUMNS = [
-  { title: "Error", unit: "ms", kind: "number short", value: errorMs, cell: (flow) => signed(errorMs(flow)) },
-  {
-    title: "Lost",
-    kind: "number short",
-    value: (flow) => flow.lost,
-    cell: (flow) => (flow.lost == null ? "–" : figure(flow.lost)),
-  },
-];
+/** With random traffic, waiting is no error, so the measured delay is compared with the predicted one. */
+function columnsOf(run) {
+  const hasPredictions = run.flows.some((flow) => flow.predicted_delay_ms != null);
+  const error = (flow) => errorMs(flow, hasPredictions ? "predicted_delay_ms" : "mean_planned_ms");
+  return [
+    ...(hasPredictions ? [delayColumn("Predicted", "predicted_delay_ms")] : []),
+    { title: "Error", unit: "ms", kind: "number short", value: error, cell: (flow) => signed(error(flow)) },
+    {
+      title: "Lost",
+      kind: "number short",
+      value: (flow) => flow.lost,
+      cell: (flow) => (flow.lost == null ? "–" : figure(flow.lost)),
+    },
+  ];
+}
 
 const isPresent = (item, timeS) => (item.start_s ?? -Infinity) <= timeS && timeS < (item.stop_s ?? Infinity);
 
@@ -51,7 +59,7 @@ function exploreOverTime(root, network, run) {
     oninput: () => goTo(momentsS[slider.value]),
   });
   const caption = html("output");
-  const explorer = new Explorer(root, { columns: REPORT_COLUMNS, onFlow: (flow) => flow.absent && goTo(flow.start_s) });
+  const explorer = new Explorer(root, { columns: columnsOf(run), onFlow: (flow) => flow.absent && goTo(flow.start_s) });
   function goTo(timeS) {
     const state = stateAt(network, run, timeS);
     slider.value = momentsS.indexOf(timeS);
@@ -67,5 +75,5 @@ const { network, runs } = JSON.parse(document.getElementById("data").textContent
 document.querySelectorAll(".explorer").forEach((root, position) => {
   const run = runs[position];
   if (run.moments_s.length) exploreOverTime(root, network, run);
-  else new Explorer(root, { columns: REPORT_COLUMNS }).show(stateAt(network, run, 0));
+  else new Explorer(root, { columns: columnsOf(run) }).show(stateAt(network, run, 0));
 });

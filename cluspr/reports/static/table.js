@@ -16,7 +16,7 @@ const endColumn = (title, end) => ({
   hint: (flow) => flow[end],
 });
 
-const delayColumn = (title, field) => ({
+export const delayColumn = (title, field) => ({
   title,
   unit: "ms",
   kind: "number",

@@ -39,6 +39,7 @@ class Tally:
         self.calm_flows: list[FlowMeasurement] = []
         self.unsent = self.late_sends = self.tcp_bytes = self.lost_to_kills = self.unsent_requests = 0
         self.unmeasured: dict[str, str] = {}  # why, by flow
+        self.frame_bytes: dict[str, float] = {}  # by flow, the mean size of the frame that a byte was in
         self._clock, self._began = clock, began
         self._step_s = max(_SHORTEST_STEP_S, span_s / _STEPS)
         self._sums = {name: np.zeros(0) for name in _SERIES}
@@ -56,6 +57,8 @@ class Tally:
         if isinstance(first, Transfer):
             self.flows.append(replace(flow, tcp=self._transfer(first, sent.began + sent.duration_s, sent.duration_s)))
             return
+        if (sizes_bytes := _floats(first.sizes_bytes)).any():
+            self.frame_bytes[flow.id] = float(np.average(sizes_bytes, weights=sizes_bytes))
         flow, calm = self._packets(flow, first, sent.plans, first_event_at, kills_at)
         for beside in others:
             assert isinstance(beside, Packets)

@@ -13,6 +13,7 @@ from cluspr.errors import ClusprError
 from cluspr.measurements import Measurements
 from cluspr.model import Plan, Scenario
 from emulation.emulator import Emulator
+from emulation.measure.judging.predictions import with_predictions
 from emulation.measure.running.traffic import Traffic
 
 _TICK_S = 0.05
@@ -77,7 +78,11 @@ class Recording(ABC):
                 self.traffic.open()
                 measurements = self._measure()
             if measurements:
-                self.result = self._conclude(measurements)
+                result = self._conclude(measurements)
+                predicted = with_predictions(
+                    result.scenario, result.plan, result.measurements, self.traffic.frame_bytes()
+                )
+                self.result = replace(result, measurements=predicted)
                 on_result(self.result)
         except BaseException as error:
             self.failure = self.failure or error

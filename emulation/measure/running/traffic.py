@@ -105,8 +105,11 @@ class Traffic(ExitStack):
         """Start the senders' processes, and counting."""
         emulator = self._emulator
         for path in self._captures:
-            if skipped := read_capture(path).skipped:
-                self._notes.append(f"{skipped} frames of {path} are not IPv4, and were left out.")
+            capture = read_capture(path)
+            if capture.skipped:
+                self._notes.append(f"{capture.skipped} frames of {path} are not IPv4, and were left out.")
+            if capture.shortened:
+                self._notes.append(f"{capture.shortened} gaps of {path} far outlast all the rest, and were shortened.")
         if self._kinds & {"poisson", "pcap"} or (self._sender == "builtin" and "constant" in self._kinds):
             self._started("packets")
         if self._kinds & {"tcp", "http"}:
@@ -205,6 +208,9 @@ class Traffic(ExitStack):
 
     def planned_ms(self) -> list[float]:
         return [decision["delay_ms"] for decision in list(self._decisions.values())]
+
+    def frame_bytes(self) -> Mapping[str, float]:
+        return self._tally.frame_bytes
 
     def excess_so_far(self) -> float:
         """While it runs: 0 until the machine is too disturbed for the run to end trustworthy, and then by how much."""

@@ -269,3 +269,15 @@ def test_the_papers_workload_is_legible(page, show):
     assert len(reading.listed(page)) < 100
     page.locator(".scroller").evaluate("list => list.scrollTop = list.scrollHeight / 2")
     expect(page.locator(f'[data-flow="{scenario.flows[365].id}"]')).to_be_in_viewport()
+
+
+@pytest.mark.browser
+def test_with_random_traffic_the_error_is_that_of_the_prediction(page, show):
+    scenario, plan, measurements = diamond()
+    flows = tuple(replace(flow, predicted_delay_ms=flow.planned_delay_ms + 0.1) for flow in measurements.flows)
+    show(render_run_report(scenario, [(plan, replace(measurements, flows=flows))]))
+    totals = page.locator(".totals dd").all_text_contents()
+    assert totals[3] == "as planned; 2 as predicted with queues; 0 as measured"
+    assert totals[8:10] == ["0.90 ms", "median; half are within 0.90 ms"]
+    assert reading.row_of(page, "f10").locator("td").all_text_contents()[4:8] == ["26.0", "27.5", "26.1", "+1.40"]
+    expect(page.get_by_label("Predicted against measured delay")).to_be_visible()

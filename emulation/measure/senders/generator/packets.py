@@ -63,6 +63,8 @@ class Stream(ABC):
     def begin(self, at: float) -> float:
         """Return when the first packet is due. Flows are not in step, and even the slowest sends one."""
         self.ends_at = at + self.spec.duration_s
+        if self.spec.kind == "poisson":  # or all flows together would start with a surge
+            return at + self.gap_s() % self.spec.duration_s
         return at + self.random.uniform(0, min(self.spec.interval_s, self.spec.duration_s))
 
     def send(self, due: float, now: float) -> float:
