@@ -11,10 +11,10 @@ _GROUPS = {
     "cluspr.formats.scenario": "bari demands events flows names networks nf_types paths scenarios",
     "cluspr.formats.outcomes": "measurements results typed",
     "cluspr.experiments.runs": "presets store suite sweep trials",
-    "cluspr.experiments.evidence": "claims estimates findings reasons verdicts",
+    "cluspr.experiments.evidence": "claims findings reasons verdicts",
     "cluspr.experiments.output": "figures page panels publishing tables",
 }
-PRESENT: dict[str, str] = {}
+PRESENT = {f"cluspr.experiments.{old}": "cluspr.sweeps.estimates" for old in ("estimates", "evidence.estimates")}
 
 
 class _Finder:

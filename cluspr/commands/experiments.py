@@ -3,16 +3,16 @@
 import os
 import re
 import sys
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, TypeVar
 
 import typer
 
+from cluspr.commands._progress_bar import progress_bar
 from cluspr.commands._summary import print_table, say
+from cluspr.commands.sweep import Jobs, Scheduler
 from cluspr.errors import ClusprError, InputError, unknown
 
 commands = typer.Typer()
@@ -85,14 +85,10 @@ def reproduce(
             metavar="NAME,...", help="Run only these of chain2, chain4, edge, ilp, balancing and online. Repeatable."
         ),
     ] = None,
-    jobs: Annotated[int | None, typer.Option(min=1, help="Local processes.  [default: one a core]")] = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run on the Dask cluster at tcp://HOST:PORT.")
-    ] = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Run the paper's experiments, and set each of its claims beside our result."""
-    if scheduler is not None and jobs is not None:
-        raise InputError("--jobs is for local processes, and --scheduler for a cluster; give one of them")
     if out.exists() and not out.is_dir():
         raise InputError(f"{out}: is a file; --out takes a folder")
 
@@ -101,12 +97,14 @@ def reproduce(
     from cluspr.experiments.runs.store import Store
     from cluspr.experiments.runs.suite import Results, choose, trials_of
     from cluspr.experiments.runs.sweep import sweep
+    from cluspr.sweeps.running.workers import require_one_place
 
+    require_one_place(jobs, scheduler)
     experiments = choose(name.strip() for names in only or () for name in names.split(","))
     check_folder(out)
     store = Store(out / "trials")
     try:
-        with _progress_bar() as progress:
+        with progress_bar() as progress:
             trials = trials_of(experiments, range(seeds))
             outcomes = sweep(trials, store, jobs=jobs, scheduler=scheduler, progress=progress)
         say("drawing the figures", err=True)
@@ -140,31 +138,3 @@ def _span(option: str, text: str, kind: Callable[[str], Number], example: str) -
     except ValueError:
         raise InputError(f"{option} takes a number or a range, such as {example}, and got {text!r}") from None
     return lowest, highest
-
-
-@contextmanager
-def _progress_bar() -> Iterator[Callable[[int, int], None]]:
-    """A live bar on a terminal. A log, which cannot be redrawn, gets a line for each twentieth."""
-    from rich.console import Console
-    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
-
-    console, last, resumed, started_s = Console(stderr=True), None, 0, time.monotonic()
-    columns = ("trials", BarColumn(), MofNCompleteColumn(), TextColumn("{task.fields[left]}"))
-    with Progress(*columns, console=console, disable=not console.is_interactive, refresh_per_second=2) as bar:
-        task = bar.add_task("trials", total=None, left="")
-
-        def show(done: int, total: int) -> None:
-            nonlocal last, resumed
-            if last is None and (resumed := done):
-                say(f"resuming: {done} of {total} trials are done already", err=True)
-            left = ""
-            if resumed < done < total:
-                left_s = round((time.monotonic() - started_s) * (total - done) / (done - resumed))
-                left = f"about {left_s // 60}:{left_s % 60:02} left"
-            bar.update(task, completed=done, total=total, left=left)
-            filled = 20 * done // total
-            if bar.disable and filled != last:
-                say(f"trials [{'#' * filled:-<20}] {done}/{total} {left}".rstrip(), err=True)
-            last = filled
-
-        yield show

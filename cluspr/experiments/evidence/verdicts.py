@@ -8,8 +8,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from cluspr.experiments.evidence.estimates import Estimate, estimate
 from cluspr.experiments.runs.suite import BASELINE_CHOICES, Results
+from cluspr.sweeps.estimates import Estimate, estimate
 
 TOLERANCE_POINTS = 2
 TOLERANCE_SHARE = 0.05

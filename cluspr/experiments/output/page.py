@@ -6,11 +6,11 @@ from importlib.metadata import version
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from cluspr.experiments.evidence.estimates import estimate
 from cluspr.experiments.evidence.findings import Finding, tally
 from cluspr.experiments.evidence.verdicts import RULE
 from cluspr.experiments.output.figures import Picture
 from cluspr.experiments.runs.suite import Experiment, Results, all_measures
+from cluspr.sweeps.estimates import estimate
 
 # The measures that an experiment's table shows if it has them: heading and decimals.
 _COLUMNS = {

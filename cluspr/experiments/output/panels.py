@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 from numpy.typing import ArrayLike, NDArray
 
-from cluspr.experiments.evidence.estimates import estimate, margins
 from cluspr.experiments.runs.suite import Experiment, Results
 from cluspr.experiments.runs.trials import SLOT_S, Outcome
+from cluspr.sweeps.estimates import estimate, margins
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart. Dashes do the same in print.
 _COLOURS = ("#0072b2", "#d55e00", "#cc79a7", "#e69f00", "#56b4e9")

@@ -3,12 +3,12 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from cluspr.experiments.evidence.estimates import Estimate, estimate
 from cluspr.experiments.evidence.findings import Finding
 from cluspr.experiments.evidence.verdicts import Judgement
 from cluspr.experiments.runs.suite import Results, all_measures
 from cluspr.experiments.runs.trials import SLOT_S, Outcome
 from cluspr.formats import write_csv
+from cluspr.sweeps.estimates import Estimate, estimate
 
 TABLES = ("claims", "summary", "runs", "flows", "instances", "timeline")
 _RUN = ("experiment", "arm", "seed")

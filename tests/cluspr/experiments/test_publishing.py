@@ -9,11 +9,11 @@ import pytest
 
 from cluspr.experiments import reasons
 from cluspr.experiments.evidence.claims import CLAIMS
-from cluspr.experiments.evidence.estimates import Estimate
 from cluspr.experiments.evidence.verdicts import Judgement, judge
 from cluspr.experiments.output.publishing import publish
 from cluspr.experiments.runs.suite import EXPERIMENTS, PRINTED, Results, trials_of
 from cluspr.experiments.runs.trials import run_trial
+from cluspr.sweeps.estimates import Estimate
 
 
 def small(arm):

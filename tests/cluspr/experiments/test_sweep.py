@@ -1,24 +1,24 @@
-import json
-import multiprocessing
 import os
 import shutil
 import signal
 import socket
 import subprocess
 import sys
-import time
 from dataclasses import replace
 from pathlib import Path
 
+import psutil
 import pytest
 
 from cluspr.errors import ClusprError, InputError
-from cluspr.experiments.runs import store as store_module
-from cluspr.experiments.runs import sweep as sweep_module
 from cluspr.experiments.runs.presets import Workload
 from cluspr.experiments.runs.store import Store, code_fingerprint
 from cluspr.experiments.runs.sweep import sweep
-from cluspr.experiments.runs.trials import Trial, run_trial
+from cluspr.experiments.runs.trials import Outcome, Trial, run_trial
+from cluspr.sweeps.running import cluster as cluster_module
+from cluspr.sweeps.running import store as store_module
+from cluspr.sweeps.running import workers as workers_module
+from scripts.rigs.sweeping import Cluster, wait_until
 
 TRIALS = [
     Trial(workload, algorithm, seed, options)
@@ -42,31 +42,10 @@ def store(tmp_path):
     return Store(tmp_path / "trials")
 
 
-def wait_until(condition):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline, "timed out"
-        time.sleep(0.05)
-
-
 @pytest.fixture(scope="module")
 def scheduler(tmp_path_factory):
-    """A real scheduler and two workers, each a process of its own, on loopback."""
-    folder = tmp_path_factory.mktemp("dask")
-    found = folder / "scheduler.json"
-    common = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--scheduler-file", found]
-    worker = ["worker", "--no-nanny", "--nthreads", "2", "--death-timeout", "120", "--local-directory", folder]
-    processes = [
-        subprocess.Popen([sys.executable, "-m", "dask", *role, *common], cwd=folder)
-        for role in (["scheduler", "--port", "0", "--idle-timeout", "300"], worker, worker)
-    ]
-    try:
-        wait_until(lambda: found.exists() and found.read_text().rstrip().endswith("\n}"))
-        yield json.loads(found.read_text())["address"]
-    finally:
-        for process in processes:
-            process.kill()
-            process.wait()
+    with Cluster(tmp_path_factory.mktemp("dask"), workers=1) as cluster:
+        yield cluster.address
 
 
 def test_local_processes_run_only_what_is_missing(store, expected):
@@ -82,7 +61,7 @@ def test_local_processes_run_only_what_is_missing(store, expected):
 
 
 def test_a_dask_cluster_gives_the_same_results(store, expected, scheduler, monkeypatch):
-    monkeypatch.delattr(sweep_module, "_locally")
+    monkeypatch.delattr(workers_module._Local, "submit")
     assert list(sweep(TRIALS, store, scheduler=scheduler).items()) == list(expected.items())
     assert {trial: store.load(trial) for trial in TRIALS} == expected
 
@@ -95,7 +74,7 @@ def test_workers_with_other_code_are_refused(store, scheduler):
 
 
 def test_a_scheduler_that_is_not_there_is_reported(store, monkeypatch):
-    monkeypatch.setattr(sweep_module, "CONNECT_TIMEOUT_S", 0.2)
+    monkeypatch.setattr(cluster_module, "CONNECT_TIMEOUT_S", 0.2)
     with socket.socket() as unanswered:
         unanswered.bind(("127.0.0.1", 0))
         with pytest.raises(ClusprError, match="no Dask scheduler answers"):
@@ -106,11 +85,11 @@ def test_a_scheduler_that_is_not_there_is_reported(store, monkeypatch):
 
 
 def test_a_failed_trial_is_named_and_earlier_ones_are_kept(store, expected):
-    before = multiprocessing.active_children()
+    before = psutil.Process().children()
     with pytest.raises(ClusprError, match=r"cluspr k=0 on 60 flows \(plain, seed 0\) failed: .*k"):
         sweep([TRIALS[1], replace(TRIALS[0], options=(("k", 0),))], store, jobs=1)
     assert store.load(TRIALS[1]) == expected[TRIALS[1]]
-    assert multiprocessing.active_children() == before
+    assert psutil.Process().children() == before
 
 
 def test_results_of_other_settings_or_other_code_are_never_reused(store, expected):
@@ -126,15 +105,29 @@ def test_results_of_other_settings_or_other_code_are_never_reused(store, expecte
 def test_the_fingerprint_follows_the_algorithms_and_not_the_page(tmp_path, monkeypatch):
     copy = tmp_path / "cluspr"
     shutil.copytree(Path(store_module.__file__).parents[2], copy, ignore=shutil.ignore_patterns("__pycache__"))
-    monkeypatch.setattr(store_module, "__file__", str(copy / "experiments" / "runs" / "store.py"))
+    monkeypatch.setattr(store_module, "_PACKAGE", copy)
 
     def changed_by(name):
         before = code_fingerprint.__wrapped__()
         (copy / name).write_text("# edited\n")
         return code_fingerprint.__wrapped__() != before
 
-    assert all(map(changed_by, ("algorithms/routing.py", "workloads.py", "experiments/runs/trials.py")))
+    assert all(
+        map(changed_by, ("algorithms/routing.py", "workloads.py", "experiments/runs/trials.py", "sweeps/trials.py"))
+    )
     assert not changed_by("experiments/output/page.py")
+
+
+def test_a_trial_that_an_earlier_release_stored_is_found_for_the_same_code(store):
+    (store.folder / "8b9361b281f367a1f70a3f1f.json").write_text(
+        '{"version": 1, "code": "0123456789abcdef", "trial": {"workload": {"flows": 60, "chain_length": [2, 4], '
+        '"online": false, "setup": "plain"}, "algorithm": "cluspr", "seed": 0, "options": [["k", 2]]}, "checksum":'
+        ' "6506ccbc18e58d5fbcef49f8", "outcome": {"measures": {"met_percent": 50.0}, "flows": [["f0", 9.0, 6.0]], '
+        '"instances": [["nat", "e", 5.0]], "timeline": [[1, 1]], "elapsed_s": 0.5}}'
+    )
+    store.code = "0123456789abcdef"
+    outcome = Outcome({"met_percent": 50.0}, [("f0", 9.0, 6.0)], [("nat", "e", 5.0)], [(1, 1)], 0.5)
+    assert sweep(TRIALS[:1], store) == {TRIALS[0]: outcome}
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,10 @@
 import pytest
 
 from cluspr.experiments.evidence.claims import CLAIMS
-from cluspr.experiments.evidence.estimates import Estimate, estimate
 from cluspr.experiments.evidence.verdicts import Claim, Judgement, judge
 from cluspr.experiments.runs.suite import PRINTED, Results, choose
 from cluspr.experiments.runs.trials import Outcome
+from cluspr.sweeps.estimates import Estimate, estimate
 
 BY_ID = {claim.id: claim for claim in CLAIMS}
 

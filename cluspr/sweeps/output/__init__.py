@@ -1,0 +1,1 @@
+"""A finished sweep as tables, plots and a page."""

@@ -1,0 +1,1 @@
+"""Runs trials in worker processes, here or on a Dask cluster, and keeps what they gave."""
