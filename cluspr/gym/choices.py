@@ -1,7 +1,7 @@
 """What a policy sees and chooses. Training and the online algorithm share it, so a policy behaves alike in both."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from operator import index
 
 import numpy as np
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from cluspr.algorithms.common.admission import Servers, Walk, servable, server_at, take
 from cluspr.algorithms.common.obstacles import shortages
-from cluspr.algorithms.common.resources import free_on, held_by
+from cluspr.algorithms.common.resources import Room as Room
 from cluspr.allocation import Allocation
 from cluspr.errors import CapacityError, InputError
 from cluspr.model import TOLERANCE, Flow, chain_delay_ms
@@ -35,38 +35,6 @@ _REUSES, _OPENS, _FREE_RATE, _FREE_CORES, _DETOUR, _IN_TIME, _SLACK, _REST_HERE,
 Observation = NDArray[np.float32]
 Mask = NDArray[np.int8]
 Policy = Callable[[Observation, Mask], int]
-
-
-class Room:
-    """What is free on each node, as arrays. Whoever changes the allocation calls `refresh` for the nodes concerned."""
-
-    def __init__(self, allocation: Allocation) -> None:
-        self.allocation, nodes = allocation, allocation.network.nodes
-        self.row_of = {name: row for row, name in enumerate(allocation.nf_types)}
-        cores = np.array([node.cores for node in nodes], float)
-        self.per_core = 1 / np.maximum(cores, TOLERANCE)
-        self.free = free_on(allocation).T.copy()  # A row for each resource.
-        self.idle = {name: held_by(allocation, name)[:, None] for name in allocation.nf_types}
-        self.mbps = np.full((len(self.row_of), len(nodes)), -1.0)  # The most on any instance, by type.
-        self.refresh({instance.node for instance in allocation.instances.values()})
-
-    def refresh(self, nodes: Iterable[str]) -> None:
-        allocation = self.allocation
-        for name in nodes:
-            node = allocation.network.nodes[position := allocation.network.index[name]]
-            if not node.cores:
-                continue
-            mbps = [-1.0] * len(self.row_of)
-            for instance in allocation.instances_on(name):
-                row = self.row_of[instance.type]
-                mbps[row] = max(mbps[row], allocation.free_mbps(instance.id))
-            self.free[:, position], self.mbps[:, position] = list(allocation.free_on(name).values()), mbps
-
-    def held(self, name: str, load_mbps: float, instances: int) -> NDArray[np.float64]:
-        """`NFType.holds`, as a column."""
-        if instances == 1 and not self.allocation.grows:
-            return self.idle[name]
-        return held_by(self.allocation, name, load_mbps, instances)[:, None]
 
 
 class Choices:
@@ -163,7 +131,10 @@ class Choices:
 
 
 class PolicyAlgorithm:
-    """An online algorithm that asks `policy(observation, mask)` for each choice, as the environment does."""
+    """An online algorithm that asks `policy(observation, mask)` for each choice, as the environment does.
+
+    The mask is int8, so `mask.astype(bool)` comes before `~` or indexing.
+    """
 
     slot_s = 0.0
 
