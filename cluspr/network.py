@@ -13,6 +13,8 @@ from cluspr.model import TOLERANCE, Link, NFType, Node, lacking, route_delay_ms
 # A link weighs its delay in whole microseconds times this, plus one. Sums are then exact, and of
 # two paths with equal delay the one with fewer hops wins, so zero-delay links cannot make a loop.
 _HOPS_PER_MICROSECOND = 2**14
+# Up to here Floyd and Warshall take a few milliseconds, which is far less than importing SciPy does.
+_MOST_NODES_WITHOUT_SCIPY = 150
 
 
 class Network:
@@ -76,9 +78,6 @@ class Network:
         Among equal paths the neighbour with the lowest index wins. A failure therefore
         changes only the paths that crossed it.
         """
-        from scipy.sparse import csr_array
-        from scipy.sparse.csgraph import dijkstra
-
         size = len(self.nodes)
         arcs = sorted(
             (self.index[a], self.index[b], round(link.delay_ms * 1000) * _HOPS_PER_MICROSECOND + 1.0)
@@ -88,7 +87,7 @@ class Network:
         if arcs:
             tails, heads, weights = zip(*arcs, strict=True)
             ends = np.array([tails, heads], dtype=np.int32)
-            distance = dijkstra(csr_array((weights, tuple(ends)), shape=(size, size)))
+            distance = _distances(size, ends, np.array(weights))
             reachable = np.isfinite(distance)
             for tail, head, weight in reversed(arcs):
                 hops[tail, (distance[head] + weight == distance[tail]) & reachable[tail]] = head
@@ -152,3 +151,18 @@ class Network:
         for start, end in pairwise(stops):
             crossed += self.path(start, end)[1:]
         return tuple(crossed)
+
+
+def _distances(size: int, ends: NDArray[np.int32], weights: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Between all nodes, over arcs from `ends[0]` to `ends[1]`. With whole weights both methods agree exactly."""
+    if size > _MOST_NODES_WITHOUT_SCIPY:
+        from scipy.sparse import csr_array
+        from scipy.sparse.csgraph import dijkstra
+
+        return np.asarray(dijkstra(csr_array((weights, tuple(ends)), shape=(size, size))))
+    distance = np.full((size, size), np.inf)
+    distance[tuple(ends)] = weights
+    np.fill_diagonal(distance, 0)
+    for via in range(size):
+        np.minimum(distance, distance[:, via, None] + distance[via], out=distance)
+    return distance
