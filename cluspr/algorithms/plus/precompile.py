@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from cluspr.algorithms.plus.kernels.bookings import new_bookings
+from cluspr.algorithms.plus.kernels.offers import choose
 from cluspr.algorithms.plus.kernels.packing import new_packing, pack
 from cluspr.algorithms.plus.kernels.placement import new_placement, place
-from cluspr.algorithms.plus.kernels.pricing import choose, new_prices, new_router
 from cluspr.algorithms.plus.kernels.repair import repair
 from cluspr.algorithms.plus.kernels.state import Terms
-from cluspr.algorithms.plus.online.target import Target
+from cluspr.algorithms.plus.online.quotes import warm_up
 from cluspr.algorithms.plus.problem import Problem, Substrate
 from cluspr.model import Flow, Link, NFType, Node
 from cluspr.network import Network
@@ -33,8 +33,7 @@ def warm(name: str) -> None:
     elif name == "pack":
         pack(new_packing(problem, terms, state), 0, 1, 1.0, 0.0)
     elif name == "choose":
-        prices = new_prices(problem.substrate, Target(np.ones((1, 1), np.int64), np.zeros((1, 1))), 1, 1)
-        choose(new_router(problem.substrate, 1), prices, np.zeros(0, np.int64), np.zeros(0))
+        warm_up(problem.substrate, problem.flows[0])
     else:
         repair(new_bookings(problem, terms, 1, False), 0, 1, 1.0)
 

@@ -1,126 +1,139 @@
-"""What each pool costs an arriving flow, and the cheapest route at those prices."""
+"""What each instance, and each new one, costs an arriving flow. A pool is the instances of one type on one host."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from cluspr.algorithms.common.compiled import any_int, helper, kernel
-from cluspr.algorithms.plus.kernels.routing import route
-from cluspr.algorithms.plus.kernels.state import MISS_COST, State, Table, Terms, new_state, table
+from cluspr.algorithms.common.compiled import helper, kernel
+from cluspr.algorithms.plus.kernels.offers import Tender
+from cluspr.algorithms.plus.kernels.state import MISS_COST, Table, table
 from cluspr.algorithms.plus.online.target import Target
-from cluspr.algorithms.plus.problem import SLACK, Floats, Ints, Problem, Substrate
-from cluspr.model import Flow
+from cluspr.algorithms.plus.problem import SLACK, Floats, Substrate
 
 # In the units of MISS_COST.
 _LAST_ROOM_PRICE, _PLANNED_OPENING_PRICE, _DRAINING_PRICE = 0.3, 0.1, 1.0
+# Of a pool's instances the fullest is the cheapest, by a hair.
+_TIE_PRICE = 1e-6
 # A pool's price falls by a factor of e for each so many typical flows that it has room for.
 _GUARDED_FLOWS = 3.0
 
 
 class Prices(NamedTuple):
-    pools: Table
-    hosts: Table  # all room, the room that is free, and what is free and not counted on by the target
-    kinds: Table
-    settings: Table
+    pools: Table  # `toll` is added to all a pool's offers, and `opening_toll` to that of a new instance
+    room: Floats  # by host and resource
+    spare: Floats  # what is free, and not counted on by the target
+    settings: Table  # with `spreads`, a new instance is offered even where one has room
 
 
 def new_prices(substrate: Substrate, target: Target, typical_mbps: float, allowance: float) -> Prices:
     """Rent for an instance outside the target equals the cost of a miss when `allowance` instances run."""
-    pools = table(target.counts.size, "planned running closing has_room barred evicts", "scarcity load_mbps")
+    pools = table(
+        target.counts.size,
+        "planned running has_room barred emptiest",
+        "scarcity eviction toll opening_toll load_mbps price",
+    )
     dependence = np.minimum(target.dependent_mbps / (np.maximum(target.counts, 1) * substrate.unit_mbps[:, None]), 1)
     pools["planned"] = target.counts.ravel()
     pools["scarcity"] = ((target.counts > 0) * (_LAST_ROOM_PRICE + MISS_COST * dependence**1.25)).ravel()
-    hosts = table(substrate.host_count, "", "cores memory_gb free_cores free_gb spare_cores spare_gb")
-    hosts["cores"], hosts["memory_gb"] = substrate.room.T + SLACK
-    kinds = table(len(substrate.kinds), "", "cores memory_gb")
-    kinds["cores"], kinds["memory_gb"] = substrate.size.T
-    settings = table(1, "", "typical_mbps allowance eviction rent")
-    settings["typical_mbps"], settings["allowance"], settings["eviction"] = typical_mbps, allowance, math.inf
-    return Prices(pools, hosts, kinds, settings)
+    settings = table(1, "spreads", "typical_mbps allowance rent")
+    settings["typical_mbps"], settings["allowance"] = typical_mbps, allowance
+    return Prices(pools, np.ascontiguousarray(substrate.room + SLACK), np.zeros(substrate.room.shape), settings)
 
 
-def new_router(substrate: Substrate, longest_chain: int) -> State:
-    """A state for routing one flow, with a bin for each pool and a last one that is closed."""
-    node, name = substrate.nodes[0].id, substrate.kinds[0].name
-    problem = Problem(substrate, [Flow("", node, node, (name,) * longest_chain, 1)])
-    number = np.arange(substrate.fits.size + 1)
-    kind, host = np.divmod(number % substrate.fits.size, substrate.host_count)
-    state = new_state(problem, Terms(1, math.inf), kind, host, np.minimum(number[::-1], 1), problem.stage_kind)
-    # With every bin overloaded and no stiffness, a bin's weight is its price for each Mbit/s.
-    state.bins["excess_mbps"] = 1
-    return state
+def new_instances(count: int) -> Table:
+    """The running instances. One that is `closing` takes no flow, and one in pool -1 is on no host."""
+    return table(count, "pool closing", "load_mbps")
 
 
 @kernel
-def choose(state: State, prices: Prices, instance_pools: Ints, instance_loads_mbps: Floats) -> bool:
-    """Point the stages of the state's one flow at the cheapest pools. False if some stage has none.
-
-    An instance with a negative load is closing: it holds its cores and takes no flow. A full pool is offered at the
-    price `eviction`, and is then marked with `evicts`.
-    """
-    flow, hosts, settings = state.flows[0], len(prices.hosts), prices.settings[0]
-    for number in range(len(prices.pools)):
-        pool = prices.pools[number]
-        pool.running, pool.closing, pool.has_room, pool.evicts, pool.load_mbps = 0, 0, 0, 0, 0.0
-    running = 0
-    for number in range(len(instance_pools)):
-        pool, load_mbps = prices.pools[instance_pools[number]], instance_loads_mbps[number]
-        if load_mbps < -SLACK:
-            pool.closing += 1
-            continue
-        running += 1
-        pool.running, pool.load_mbps = pool.running + 1, pool.load_mbps + load_mbps
-        pool.has_room += load_mbps + flow.rate_mbps <= state.kinds[instance_pools[number] // hosts].unit_mbps + SLACK
-    _count_room(prices)
-
-    pressure = (running / settings.allowance) ** 8.0
-    settings.rent = rent = _DRAINING_PRICE + MISS_COST * (pressure if pressure < 4 else 4.0)
-    for position in range(flow.end):
-        stage = state.stages[position]
-        kind, size = state.kinds[stage.kind], prices.kinds[stage.kind]
-        stage.bin, kind.open = len(prices.pools), 0
-        for number in range(stage.kind * hosts, (stage.kind + 1) * hosts):
-            pool, host = prices.pools[number], prices.hosts[number % hosts]
-            can_open = host.free_cores >= size.cores and host.free_gb >= size.memory_gb
-            if pool.barred or not (pool.has_room or can_open or (pool.running and settings.eviction < math.inf)):
-                continue
+def make_offers(tender: Tender, prices: Prices, instances: Table) -> None:
+    """A full instance is offered at its pool's price of `eviction`, and is then marked with `evicts`."""
+    flow, hosts, settings = tender.flow[0], len(prices.room), prices.settings[0]
+    pressure = (_take_stock(tender, prices, instances) / settings.allowance) ** 8.0
+    settings.rent = rent = _DRAINING_PRICE + MISS_COST * min(pressure, 4.0)
+    for position in range(flow.length):
+        stage = tender.stages[position]
+        kind, stage.offered = tender.kinds[stage.kind], 0
+        growth = kind.cores_per_mbps * flow.rate_mbps
+        for host in range(hosts):
             # The last of a pool's room is kept for flows that depend on it, and what is beyond the target drains.
-            left_mbps = pool.planned * kind.unit_mbps - pool.load_mbps - flow.rate_mbps
-            price = pool.scarcity * flow.rate_mbps / settings.typical_mbps
+            pool = prices.pools[stage.kind * hosts + host]
+            left_mbps = pool.planned * kind.room_mbps - pool.load_mbps - flow.rate_mbps
+            pool.price = pool.scarcity * flow.rate_mbps / settings.typical_mbps
             if left_mbps < -SLACK:
-                price += _DRAINING_PRICE + 0.03 * rent
+                pool.price += _DRAINING_PRICE + 0.03 * rent
             else:
-                price *= math.exp(-left_mbps / (_GUARDED_FLOWS * settings.typical_mbps))
-            # To stand in the way of the target costs as much as a miss.
-            if pool.has_room:
-                price += MISS_COST * (pool.running > pool.planned and (host.spare_cores < 0 or host.spare_gb < 0))
-            elif can_open and pool.running < pool.planned:
-                price += _PLANNED_OPENING_PRICE
-            else:
-                opening = rent + MISS_COST * (host.spare_cores < size.cores or host.spare_gb < size.memory_gb)
-                pool.evicts = pool.running > 0 and (settings.eviction < opening or not can_open)
-                price += settings.eviction if pool.evicts else opening
-            state.bins[number].weight = price / flow.rate_mbps
-            state.open_bins[stage.kind, kind.open] = number
-            kind.open += 1
-        if kind.open == 0:
-            return False
-    state.bins[len(prices.pools)].node = flow.dst
-    route(state, any_int(0), np.float64(1))
-    return True
+                pool.price *= math.exp(-left_mbps / (_GUARDED_FLOWS * settings.typical_mbps))
+            pool.price += pool.toll
+            if pool.barred or (pool.has_room and not settings.spreads):
+                continue
+            if _has_room(tender.free[host], tender.size[stage.kind], 1.0, growth):
+                offer = tender.offers[position, stage.offered]
+                offer.host, offer.instance, offer.evicts, offer.free_mbps = host, -1, 0, kind.room_mbps
+                offer.planned, offer.price = pool.running < pool.planned, pool.price + _PLANNED_OPENING_PRICE
+                if not offer.planned:
+                    # To stand in the way of the target costs as much as a miss.
+                    in_the_way = not _has_room(prices.spare[host], tender.size[stage.kind], 1.0, 0.0)
+                    offer.price = pool.price + rent + MISS_COST * in_the_way
+                offer.price, offer.eviction = offer.price + pool.opening_toll, math.inf
+                stage.offered += 1
+
+        for number in range(len(instances)):
+            instance = instances[number]
+            pool, host = prices.pools[instance.pool], instance.pool % hosts
+            if instance.pool // hosts != stage.kind or instance.closing or pool.barred:
+                continue
+            offer = tender.offers[position, stage.offered]
+            offer.host, offer.instance, offer.planned, offer.eviction = host, number, 1, pool.eviction
+            offer.free_mbps = kind.room_mbps - instance.load_mbps
+            offer.evicts = flow.rate_mbps > offer.free_mbps + SLACK
+            offer.price = pool.price + _TIE_PRICE * offer.free_mbps / kind.room_mbps
+            if offer.evicts:
+                offer.price += pool.eviction
+                stage.offered += pool.eviction < math.inf and not pool.has_room
+                continue
+            if pool.running > pool.planned:
+                offer.price += MISS_COST * (not _has_room(prices.spare[host], tender.size[stage.kind], 0.0, 0.0))
+                offer.price += _DRAINING_PRICE * (settings.spreads and number == pool.emptiest)
+            stage.offered += growth == 0 or growth <= tender.free[host, 0]
 
 
 @helper
-def _count_room(prices: Prices) -> None:
-    for number in range(len(prices.hosts)):
-        host = prices.hosts[number]
-        host.free_cores = host.spare_cores = host.cores
-        host.free_gb = host.spare_gb = host.memory_gb
-        for kind in range(len(prices.kinds)):
-            pool, size = prices.pools[kind * len(prices.hosts) + number], prices.kinds[kind]
-            claimed = pool.running if pool.running > pool.planned else pool.planned
-            host.free_cores -= (pool.running + pool.closing) * size.cores
-            host.free_gb -= (pool.running + pool.closing) * size.memory_gb
-            host.spare_cores -= claimed * size.cores
-            host.spare_gb -= claimed * size.memory_gb
+def _take_stock(tender: Tender, prices: Prices, instances: Table) -> int:
+    """Work out what each pool and host has, and return the number of instances that take flows."""
+    hosts, resources = prices.room.shape
+    for number in range(len(prices.pools)):
+        pool = prices.pools[number]
+        pool.running, pool.has_room, pool.load_mbps = 0, 0, 0.0
+    for host in range(hosts):
+        for resource in range(resources):
+            tender.free[host, resource] = prices.spare[host, resource] = prices.room[host, resource]
+    running = 0
+    for number in range(len(instances)):
+        instance = instances[number]
+        if instance.pool < 0:
+            continue
+        pool, kind, host = prices.pools[instance.pool], instance.pool // hosts, instance.pool % hosts
+        tender.free[host, 0] -= tender.kinds[kind].cores_per_mbps * instance.load_mbps
+        for resource in range(resources):
+            tender.free[host, resource] -= tender.size[kind, resource]
+        if not instance.closing:
+            if pool.running == 0 or instance.load_mbps < instances[pool.emptiest].load_mbps:
+                pool.emptiest = number
+            running, pool.running, pool.load_mbps = running + 1, pool.running + 1, pool.load_mbps + instance.load_mbps
+            pool.has_room += instance.load_mbps + tender.flow[0].rate_mbps <= tender.kinds[kind].room_mbps + SLACK
+    for kind in range(len(tender.kinds)):
+        for host in range(hosts):
+            pool = prices.pools[kind * hosts + host]
+            for resource in range(resources):
+                prices.spare[host, resource] -= max(pool.running, pool.planned) * tender.size[kind, resource]
+    return running
+
+
+@helper
+def _has_room(left: Floats, size: Floats, count: float, more_cores: float) -> bool:
+    enough = left[0] >= count * size[0] + more_cores
+    for resource in range(1, len(left)):
+        enough &= left[resource] >= count * size[resource]
+    return enough

@@ -10,8 +10,8 @@ from cluspr.algorithms.common import admission, options
 from cluspr.algorithms.plus import precompile
 from cluspr.algorithms.plus.kernels.state import Terms
 from cluspr.algorithms.plus.online.demand_shifts import since_last_shift
-from cluspr.algorithms.plus.online.dispatch import Dispatcher
 from cluspr.algorithms.plus.online.moves import Budget, Mover
+from cluspr.algorithms.plus.online.quotes import Quoter
 from cluspr.algorithms.plus.online.target import Present, Target, plan_target
 from cluspr.algorithms.plus.online.tuning import tuning_for
 from cluspr.algorithms.plus.problem import Substrate
@@ -30,13 +30,23 @@ class IClusprPlus:
 
     It moves running flows at most `moves` times for each flow that has arrived. `headroom` is the share of instances
     that it plans beyond what the load fills; by default, the more moves the less. `effort` scales re-planning.
+    With `queueing` it counts the mean or the 99th percentile of each flow's wait, and chooses priorities too.
     """
 
     slot_s = 0.0
 
-    def __init__(self, *, headroom: float | None = None, effort: float = 1, seed: int = 0, moves: float = 0) -> None:
+    def __init__(
+        self,
+        *,
+        headroom: float | None = None,
+        effort: float = 1,
+        seed: int = 0,
+        moves: float = 0,
+        queueing: str | None = None,
+    ) -> None:
+        self._queueing = None if queueing is None else options.choice("queueing", queueing, ("mean", "p99"))
         self._budget = Budget(options.number("moves", moves, 0, 1000))
-        tuning = tuning_for(moves)
+        tuning = tuning_for(moves, self._queueing)
         self._tuning = tuning._replace(
             headroom=tuning.headroom if headroom is None else options.number("headroom", headroom, 0, 100),
             effort=tuning.effort * options.number("effort", effort, 0.001, 1000),
@@ -59,6 +69,7 @@ class IClusprPlus:
         if self._arrivals >= 2 * self._period:
             self._replan(substrate, allocation, servable)
         self._budget.arrivals += len(flows)
+        self._quoter.follow(allocation)
         for flow in sorted(servable, key=substrate.slack_ms):
             self._mover.admit(flow, allocation)
         self._mover.improve(allocation, at_once=not flows)
@@ -75,10 +86,10 @@ class IClusprPlus:
             substrate = Substrate(allocation.network, allocation.nf_types.values())
             if self._substrate is None:
                 self._recent.extend(allocation.flows.values())
-                self._last_load = self._expected_load = _load(substrate, allocation.flows.values())
+                self._last_load = self._expected_load = _load(substrate, allocation.flows.values()) / self._tuning.fill
             terms = Terms(self._tuning.delay_weight, self._tuning.stretch_limit)
-            self._substrate, self._dispatcher = substrate, Dispatcher(substrate, terms)
-            self._mover = Mover(self._dispatcher, self._budget, self._random)
+            self._substrate, self._quoter = substrate, Quoter(substrate, terms, self._queueing)
+            self._mover = Mover(self._quoter, self._budget, self._random)
             self._arrivals = min(len(self._recent), self._period)
             self._steer(substrate, list(islice(reversed(self._recent), _SMALLEST_SAMPLE)))
         return self._substrate
@@ -90,7 +101,8 @@ class IClusprPlus:
         recent = islice(reversed(self._recent), max(_SMALLEST_SAMPLE, int(tuning.lifetimes_sampled * flow_count)))
         servable = _with_chains(recent, allocation)
         sample = since_last_shift(servable)
-        load = self._forecast(_load(substrate, [*allocation.flows.values(), *coming]), is_batch=len(coming) > 1)
+        load = _load(substrate, [*allocation.flows.values(), *coming]) / tuning.fill
+        load = self._forecast(load, is_batch=len(coming) > 1)
         if not sample or not load:
             return
 
@@ -138,7 +150,7 @@ class IClusprPlus:
         # The margin is for tight flows in places that the target does not cover. Their number hardly grows with load.
         tuning = self._tuning
         allowance = (1 + tuning.headroom) * self._expected_load + tuning.margin * (2 * len(substrate.kinds) + 2)
-        self._dispatcher.steer(self._target(substrate), sample, allowance, tuning.caution)
+        self._quoter.steer(self._target(substrate), sample, allowance, tuning.caution)
 
 
 def _with_chains(flows: Iterable[Flow], allocation: Allocation) -> list[Flow]:

@@ -12,6 +12,7 @@ from cluspr.algorithms.plus.offline.sizing import add_instances
 from cluspr.algorithms.plus.online.tuning import Tuning
 from cluspr.algorithms.plus.problem import Floats, Ints, Problem, Substrate
 from cluspr.model import Flow
+from cluspr.queueing import FRAME_BYTES
 
 _WORK_A_STAGE = 2000
 _TEMPERATURES = (1.5, 1.0, 0.7, 0.45, 0.3)
@@ -49,6 +50,8 @@ def plan_target(
     random: np.random.Generator,
 ) -> Target:
     """Anneal from what runs, for the sample with its rates times `scale`. It exceeds `budget` only if they need it."""
+    if tuning.least_wait:
+        sample = [_less_waiting(substrate, flow, tuning.least_wait) for flow in sample]
     problem = _scaled(substrate, sample, scale)
     need, counts = problem.minimum, _first_counts(substrate, problem.minimum, present, budget)
     have = counts.sum(axis=1)
@@ -77,6 +80,12 @@ def plan_target(
 
 def _scaled(substrate: Substrate, flows: Sequence[Flow], scale: float) -> Problem:
     return Problem(substrate, [replace(flow, rate_mbps=flow.rate_mbps * scale) for flow in flows])
+
+
+def _less_waiting(substrate: Substrate, flow: Flow, service_times: float) -> Flow:
+    """The flow with the bound that is left when it has waited so many service times at each stage."""
+    service_ms = sum(FRAME_BYTES * 8 / 1000 / substrate.unit_mbps[substrate.kind_index[name]] for name in flow.chain)
+    return replace(flow, max_delay_ms=flow.max_delay_ms - service_times * service_ms)
 
 
 def _first_counts(substrate: Substrate, need: Ints, present: Present, budget: int) -> Ints:

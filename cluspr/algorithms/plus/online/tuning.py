@@ -24,6 +24,8 @@ class Tuning(NamedTuple):
     caution: float = 1  # scales the price of the room that flows with tight bounds depend on
     delay_weight: float = 1
     stretch_limit: float = STRETCH_LIMIT
+    fill: float = 1  # how full the target's instances are meant to be before headroom
+    least_wait: float = 0  # the service times that the target allows each stage to wait
 
 
 _WITH_MOVES = Tuning(
@@ -41,11 +43,15 @@ _WITH_MOVES = Tuning(
     patience=0,
     caution=0.1,
     delay_weight=0.15,
-    stretch_limit=100 * STRETCH_LIMIT,
+    stretch_limit=10,
 )
 
 
-def tuning_for(moves: float) -> Tuning:
+_WITH_QUEUEING = {"mean": {"fill": 0.92, "least_wait": 0.6}, "p99": {"fill": 0.8, "least_wait": 1.8}}
+
+
+def tuning_for(moves: float, queueing: str | None) -> Tuning:
     """Between the settings for no moves and those for one a flow. The first moves change the most."""
     share = math.sqrt(min(moves, 1))
-    return Tuning(*(still + share * (moving - still) for still, moving in zip(Tuning(), _WITH_MOVES, strict=True)))
+    tuning = Tuning(*(still + share * (moving - still) for still, moving in zip(Tuning(), _WITH_MOVES, strict=True)))
+    return tuning._replace(**_WITH_QUEUEING[queueing]) if queueing else tuning

@@ -118,7 +118,9 @@ def test_it_takes_over_flows_that_it_never_decided_on():
     assert engine.decide([flow("new")]).admitted[0].instances == (instance,)
 
 
-@pytest.mark.parametrize("option", [{"headroom": -1}, {"effort": 0}, {"seed": 0.5}, {"moves": -1}, {"moves": "1"}])
+@pytest.mark.parametrize(
+    "option", [{"headroom": -1}, {"effort": 0}, {"seed": 0.5}, {"moves": -1}, {"moves": "1"}, {"queueing": "p95"}]
+)
 def test_bad_options_are_named(option):
     with pytest.raises(InputError, match=next(iter(option))):
         IClusprPlus(**option)
