@@ -20,6 +20,7 @@ from cluspr import InputError
 from cluspr.gym import FEATURES, PolicyAlgorithm
 
 WIDTH = 32
+torch.set_num_threads(1)  # The network is too small to gain from more.
 
 
 class RowScorer(nn.Module):
@@ -92,6 +93,5 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, default=Path("scores.pt"))
     arguments = parser.parse_args()
-    torch.set_num_threads(1)  # The network is too small to gain from more.
     torch.save(train(arguments.scenario, arguments.flows, arguments.steps, arguments.seed).state_dict(), arguments.out)
     print(f"Wrote {arguments.out}")

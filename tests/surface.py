@@ -22,6 +22,7 @@ MODULES = {
     "cluspr.gym": None,
     "cluspr.reports.drawing": ["draw_network"],
     "cluspr.reports.run": ["render_run_report"],
+    "cluspr.sweeps": None,
     "cluspr.workloads": ["core_setup", "edge_setup", "generate", "nine_node_scenario"],
     "emulation": None,
     "nf_containers": None,
@@ -29,7 +30,7 @@ MODULES = {
 # Of these classes only the members that the manual lists are public.
 MEMBERS = {
     "Allocation": "open admit reject move can_host load_mbps free_mbps link_free_mbps instances flows routes "
-    "instances_of instances_on flows_on"
+    "instances_of instances_on flows_on free_on"
 }
 
 

@@ -22,6 +22,7 @@ _LEGEND = {
     "budget": "the most instances that the plan may use",
     "used": "the instances that it does use",
     "admitted": "the share of flows that get a route through their NFs",
+    "Mbit/s": "the admitted flows' rates, added up",
     "met": "the share of flows that arrive within their delay bound",
     "on average": "the same with waiting in queues, if packets come at random (Poisson): by a flow's mean delay",
     "by 99%": "the same by the delay that 99% of a flow's packets keep to",

@@ -56,3 +56,17 @@ def test_it_takes_the_fewest_hops_that_have_room():
 def test_a_chain_that_does_not_fit_one_host_goes_on_to_the_next():
     plan = cluspr.plan(diamond(flow(chain=("nat", "ids")), cores=1), "viterbi")
     assert {instance.node for instance in plan.instances} == {"quick", "slow"}
+
+
+@pytest.mark.parametrize(("server_price", "nodes"), [(0, {"p", "q"}), (3, {"p"})])
+def test_a_price_on_servers_keeps_a_second_one_asleep(server_price, nodes):
+    flows = flow("f", src="p", dst="p"), flow("g", src="q", dst="q", chain=("ids",))
+    scenario = Scenario((host("p"), host("q")), (Link("p", "q", 1, 100),), flows=flows)
+    plan = cluspr.plan(scenario, "viterbi", server_price=server_price, look_ahead=False)
+    assert {instance.node for instance in plan.instances} == nodes
+
+
+@pytest.mark.parametrize(("rate_mbps", "instances"), [(4, 1), (6, 2)])
+def test_a_type_that_comes_twice_uses_its_first_instance_again_if_that_has_room(rate_mbps, instances):
+    plan = cluspr.plan(diamond(flow(chain=("nat", "nat"), rate_mbps=rate_mbps), cores=1), "viterbi")
+    assert (len(plan.flows), len(plan.instances)) == (1, instances)
