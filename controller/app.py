@@ -6,6 +6,7 @@ import logging
 import os
 import socket
 import time
+from functools import partial
 from typing import Any
 
 from cluspr.errors import ClusprError
@@ -15,6 +16,8 @@ from controller.logic import Controller
 from controller.network.messages import Disconnect, SwitchMessage
 from controller.openflow import framework
 from controller.openflow.channel import Channel, is_up, ofp, probe_sent_at
+from controller.ryu_apps.links import discovery_rules
+from controller.ryu_apps.web import share_port
 from controller.service import Service
 from controller.settings import Settings, address
 from controller.state.store import Store
@@ -43,11 +46,13 @@ class ClusprApp(App):
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
+        framework.refuse_foreign_apps()
         self._settings = settings = Settings.from_environment()
         self._api = _listen(settings.host, settings.port, "the API", "another with CLUSPR_LISTEN=127.0.0.1:PORT")
         self._openflow = _listen(*framework.openflow_address(), "switches", "another with --ofp-tcp-listen-port PORT")
         framework.accept_switches_on(self._openflow)
-        self._logic = Controller(Store(settings.state, settings.state_is_synced), settings.probe_interval_s)
+        store = Store(settings.state, settings.state_is_synced)
+        self._logic = Controller(store, settings.probe_interval_s, discovery_rules())
         self._channels: dict[int, Channel] = {}
         self._outbox = hub.Queue()
         self._service = Service(self._logic, EngineProcess(settings.algorithm), self._post)
@@ -58,7 +63,8 @@ class ClusprApp(App):
         self._service.start()
         hub.spawn(self._deliver)
         openflow = self._openflow.getsockname()[:2]
-        hub.spawn(serve, self._api, self._service, self._settings, framework.NAME, openflow)
+        web_apps = share_port(*self._api.getsockname()[:2])
+        hub.spawn(serve, self._api, self._service, self._settings, framework.NAME, openflow, web_apps)
         _log.info("State is kept %s", f"in {self._settings.state}" if self._settings.state else "in memory only")
         if self._logic.coordinator and (count := len(self._logic.coordinator.flows)):
             _log.info("Took up %d flows from there. `cluspr flows remove --all` forgets them.", count)
@@ -87,6 +93,10 @@ class ClusprApp(App):
                 hub.sleep(0)
                 turn_ends = time.monotonic() + 0.01
 
+    def _table_touched(self, dpid: int) -> None:
+        self._logic.table_touched(dpid)
+        self._service.wake()
+
     def _channel(self, event: Any) -> Channel | None:
         channel = self._channels.get(event.msg.datapath.id)
         return channel if channel and channel.datapath is event.msg.datapath else None
@@ -95,7 +105,8 @@ class ClusprApp(App):
     def _on_state(self, event: Any) -> None:
         datapath, earlier = event.datapath, self._channels.get(event.datapath.id)
         if event.state == handler.MAIN_DISPATCHER:
-            self._channels[datapath.id] = Channel(datapath)
+            self._channels[datapath.id] = channel = Channel(datapath)
+            channel.watch_other_apps(partial(self._table_touched, datapath.id))
             ports_up = [number for number, port in datapath.ports.items() if is_up(port)]
             self._logic.switch_connected(datapath.id, ports_up, time.monotonic())
             if earlier:
@@ -121,8 +132,7 @@ class ClusprApp(App):
     @handler.set_ev_cls(events.EventOFPExperimenterStatsReply, handler.MAIN_DISPATCHER)
     def _on_monitor(self, event: Any) -> None:
         if (channel := self._channel(event)) and channel.take_monitor_reply(event.msg):
-            self._logic.table_touched(event.msg.datapath.id)
-            self._service.wake()
+            self._table_touched(event.msg.datapath.id)
 
     @handler.set_ev_cls(events.EventOFPBarrierReply, handler.MAIN_DISPATCHER)
     def _on_barrier(self, event: Any) -> None:

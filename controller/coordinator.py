@@ -19,16 +19,19 @@ from controller.network.fabric import Fabric
 from controller.state.events import EventLog
 from controller.state.records import ConflictError, FlowRecord, FurtherHost, Saved, next_number
 from controller.state.store import Store
-from controller.steering.rules import MAX_NUMBER
+from controller.steering.rules import MAX_NUMBER, Rule
 
 
 class Coordinator:
     """Events only take note of what happened. `step` draws the consequences, so a burst of events costs one."""
 
-    def __init__(self, setup: Setup, saved: Saved, store: Store, probe_interval_s: float) -> None:
+    def __init__(
+        self, setup: Setup, saved: Saved, store: Store, probe_interval_s: float, extra_rules: Sequence[Rule] = ()
+    ) -> None:
         self.setup, self.bookkeeping, self._store = setup, saved.bookkeeping, store
         self.event_log = EventLog(store, self.bookkeeping, saved.events)
         self.fabric = Fabric(setup, probe_interval_s, self.bookkeeping.outage, self.bookkeeping.silent_links)
+        self.fabric.install((node.id, rule) for node in setup.nodes for rule in extra_rules)
         self.processes = NFProcesses(store, self.bookkeeping, self.event_log, saved.instances)
         self.overloads = Overloads(self.processes, self.event_log)
         self.hosts = Hosts(store, self.bookkeeping, self.event_log)

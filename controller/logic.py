@@ -1,7 +1,8 @@
 """The logic's one entrance. Tell it what happened, then call `step` for the messages to send."""
 
 import time
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import partial
 
 from cluspr.errors import ClusprError
 from controller.coordinator import Coordinator
@@ -18,12 +19,16 @@ _TICK_S = 0.25  # how closely timeouts are kept
 class Controller:
     """Switches may connect before there is a network. They, and those that it does not have, are left untouched."""
 
-    def __init__(self, store: Store, probe_interval_s: float = PROBE_INTERVAL_S) -> None:
-        self.store, self._probe_interval_s = store, probe_interval_s
+    def __init__(
+        self, store: Store, probe_interval_s: float = PROBE_INTERVAL_S, extra_rules: Sequence[Rule] = ()
+    ) -> None:
+        """Every switch holds `extra_rules` too, for other apps."""
+        self.store = store
+        self._coordinate = partial(Coordinator, store=store, probe_interval_s=probe_interval_s, extra_rules=extra_rules)
         saved = store.load()
         self._bookkeeping = saved.bookkeeping
         try:
-            self.coordinator = Coordinator(saved.setup, saved, store, probe_interval_s) if saved.setup else None
+            self.coordinator = self._coordinate(saved.setup, saved) if saved.setup else None
         except (ClusprError, KeyError) as error:
             raise store.damaged(error) from None
         self.ports_up: dict[int, set[int]] = {}
@@ -49,7 +54,7 @@ class Controller:
             return
         earlier = self._bookkeeping
         bookkeeping = Bookkeeping(earlier.last_flow, earlier.last_instance, earlier.last_event)
-        coordinator = Coordinator(setup, Saved(setup, bookkeeping), self.store, self._probe_interval_s)
+        coordinator = self._coordinate(setup, Saved(setup, bookkeeping))
         self.store.clear()
         self.store.put(setup)
         self.store.put(bookkeeping)

@@ -4,10 +4,12 @@ import json
 import logging
 import socket
 import time
+from collections.abc import Iterable
 from functools import cache, partial
 from typing import Any
+from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
-from flask import Flask, Response, g, request
+from flask import Flask, Request, Response, g, request
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from pydantic_core import from_json
 from werkzeug.exceptions import HTTPException, RequestEntityTooLarge, UnsupportedMediaType
@@ -34,8 +36,14 @@ class _AnyText(BaseConverter):
 
 
 def serve(
-    listener: socket.socket, service: Service, settings: Settings, framework: str, openflow: tuple[str, int]
+    listener: socket.socket,
+    service: Service,
+    settings: Settings,
+    framework: str,
+    openflow: tuple[str, int],
+    web_apps: WSGIApplication | None = None,
 ) -> None:
+    """`web_apps` get the paths that are not ours."""
     from eventlet import tpool, wsgi
 
     tpool.set_num_threads(4)  # for the map's layout, and for requests that wait for the disk
@@ -44,7 +52,26 @@ def serve(
     log.setLevel(logging.WARNING)
     # Without keep-alive a refused body is never read: its connection just closes.
     options = {"log": log, "log_output": False, "debug": False, "keepalive": False, "socket_timeout": _IDLE_TIMEOUT_S}
-    wsgi.server(listener, create_app(api, settings.token), **options)
+    app = create_app(api, settings.token)
+    wsgi.server(listener, _beside(app, web_apps, settings.token) if web_apps else app, **options)
+
+
+def _beside(ours: Flask, theirs: WSGIApplication, token: str | None) -> WSGIApplication:
+    """Behind the same guard. Flask does not carry their requests, because it cannot hand a WebSocket over."""
+
+    def dispatch(environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
+        asked = Request(environ)
+        if asked.path in ("/", "/metrics") or asked.path.startswith(("/v1/", "/page/")):
+            return ours(environ, start_response)
+        try:
+            guard(asked, token)
+        except HTTPException:
+            return ours(environ, start_response)  # which refuses it in the usual words
+        if asked.headers.get("Upgrade", "").lower() == "websocket":
+            environ["eventlet.input"].get_socket().settimeout(None)  # it may be silent for hours
+        return theirs(environ, start_response)
+
+    return dispatch
 
 
 def create_app(api: Api, token: str | None) -> Flask:

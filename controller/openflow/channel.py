@@ -2,6 +2,7 @@
 
 import struct
 import time
+from collections.abc import Callable
 from typing import Any
 
 from cluspr.wiring import PROBE_ETHERTYPE
@@ -14,7 +15,8 @@ from controller.steering.standing import PROBE_OUT
 
 ofp = framework.load("ofproto.ofproto_v1_3")
 parser = framework.load("ofproto.ofproto_v1_3_parser")
-framework.leave_unparsed(parser.OFPFlowStatsReply)
+_TABLE_XID = int.from_bytes(b"ClPR")  # of all our requests for the tables, since other apps may ask for a part of them
+framework.leave_unparsed(parser.OFPFlowStatsReply, _TABLE_XID)
 framework.leave_unparsed(parser.OFPExperimenterStatsReply)
 
 # The time of sending follows it.
@@ -48,7 +50,10 @@ class Channel:
         if isinstance(message, ReadTable):
             # The monitor comes first, so that no change can fall between the two.
             burst = [self._monitor_request()] if self._monitor_xid is None else []
-            burst.append(self._encode(parser.OFPFlowStatsRequest(datapath)))
+            request = parser.OFPFlowStatsRequest(datapath)
+            request.set_xid(_TABLE_XID)
+            request.serialize()
+            burst.append(request.buf)
         elif isinstance(message, SendProbes):
             actions = [parser.OFPActionOutput(port) for port in message.ports]
             probe = _PROBE.pack(_PROBE_HEADER, time.monotonic())
@@ -61,6 +66,18 @@ class Channel:
             burst.append(self._encode(parser.OFPBarrierRequest(datapath)))
             self._update_barrier = datapath.xid
         datapath.send(b"".join(burst))
+
+    def watch_other_apps(self, on_change: Callable[[], None]) -> None:
+        """They share this connection, so the switch's monitor takes their changes of rules for ours."""
+        send = self.datapath.send_msg
+
+        def send_and_tell(message: Any, *arguments: Any, **options: Any) -> Any:
+            sent = send(message, *arguments, **options)
+            if isinstance(message, parser.OFPFlowMod):
+                on_change()
+            return sent
+
+        self.datapath.send_msg = send_and_tell
 
     def take_error(self, error: Any) -> str | None:
         """Returns a description if the error concerns no rule."""
@@ -83,6 +100,8 @@ class Channel:
 
     def take_table_part(self, reply: Any) -> list[Rule] | None:
         """The whole table, once its last part is here."""
+        if reply.xid != _TABLE_XID:
+            return None
         self._table += read_rules(bytes(reply.buf[ofp.OFP_MULTIPART_REPLY_SIZE :]))
         if reply.flags & ofp.OFPMPF_REPLY_MORE:
             return None

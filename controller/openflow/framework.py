@@ -6,6 +6,7 @@ import sys
 import warnings
 from importlib import import_module
 from importlib.util import find_spec
+from types import SimpleNamespace
 from typing import Any
 
 from cluspr.errors import InputError
@@ -43,28 +44,34 @@ def load_manager() -> Any:
         eventlet.monkey_patch()
         import eventlet.wsgi
 
-        # Ryu 4.34 imports this name, which eventlet has dropped. Only Ryu's WebSocket server used it.
+        # Ryu 4.34 imports this name, which eventlet has dropped. It is the body of the answer after a WebSocket.
         if not hasattr(eventlet.wsgi, "ALREADY_HANDLED"):
-            eventlet.wsgi.ALREADY_HANDLED = object()
+            eventlet.wsgi.ALREADY_HANDLED = ()
         return load("cmd.manager")
+
+
+def refuse_foreign_apps() -> None:
+    """os-ken loads an app of Ryu's without a word, and never runs it."""
+    if NAME == "os-ken" and "ryu.base.app_manager" in sys.modules:
+        raise InputError("one of the apps is written for Ryu, and this is os-ken. Set CLUSPR_FRAMEWORK=ryu.")
 
 
 def app_class() -> Any:
     return getattr(load("base.app_manager"), "RyuApp" if NAME == "ryu" else "OSKenApp")
 
 
-class _Unparsed:
-    def __init__(self, message: bytes, offset: int) -> None:
-        self.length = len(message) - offset
+def leave_unparsed(reply_class: Any, xid: int | None = None) -> None:
+    """Have the framework pass over the body of this kind of multipart reply. It stays in the reply's `buf`.
 
-    @classmethod
-    def parser(cls, message: bytes, offset: int) -> "_Unparsed":
-        return cls(message, offset)
+    Given an `xid`, the replies to other apps' requests are parsed as usual.
+    """
+    usual = reply_class.cls_stats_body_cls
 
+    def parse(message: bytes, offset: int) -> Any:
+        is_ours = xid in (None, int.from_bytes(message[4:8]))
+        return SimpleNamespace(length=len(message) - offset) if is_ours else usual.parser(message, offset)
 
-def leave_unparsed(reply_class: Any) -> None:
-    """Have the framework pass over the body of this kind of multipart reply. It stays in the reply's `buf`."""
-    reply_class.cls_stats_body_cls = _Unparsed
+    reply_class.cls_stats_body_cls = SimpleNamespace(parser=parse)
 
 
 def openflow_address() -> tuple[str, int]:

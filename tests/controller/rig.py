@@ -30,10 +30,10 @@ def environment(**variables):
 
 
 class Rig:
-    def __init__(self, directory, **variables):
+    def __init__(self, directory, *arguments, **variables):
         self.log, self.switches, self.process = directory / "controller.log", {}, None
         self.api_port = self.openflow_port = 0
-        self.errors_expected = False
+        self.errors_expected, self._arguments = False, arguments
         self._variables = {"CLUSPR_STATE": str(directory / "state.db"), **variables}
         self._killed, self._closing = set(), threading.Event()
         self._overloads = {}
@@ -129,7 +129,7 @@ class Rig:
         variables = environment(CLUSPR_LISTEN=f"127.0.0.1:{self.api_port}", **self._variables)
         with self.log.open("ab") as log:
             earlier = log.tell()
-            command = [*MANAGER, "--ofp-tcp-listen-port", str(self.openflow_port)]
+            command = [*MANAGER, *self._arguments, "--ofp-tcp-listen-port", str(self.openflow_port)]
             self.process = subprocess.Popen(command, stdout=log, stderr=log, env=variables)
 
         def announced():

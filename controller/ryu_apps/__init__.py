@@ -1,0 +1,1 @@
+"""Lets Ryu's own apps, such as `ofctl_rest` and `gui_topology`, run in the same process as ours."""
