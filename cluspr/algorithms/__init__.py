@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import asdict
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,6 +12,7 @@ from cluspr.algorithms.plugin_files import import_file
 from cluspr.errors import InputError, unknown
 
 if TYPE_CHECKING:
+    from cluspr.model import Prices
     from cluspr.running.engine import OnlineAlgorithm
 
 OFFLINE = {
@@ -52,6 +54,15 @@ def online_algorithm(name: str, /, **options: Any) -> "OnlineAlgorithm":
 
 def takes_option(name: str, option: str) -> bool:
     return any(taken.name == option or taken.kind is taken.VAR_KEYWORD for taken in _options(name))
+
+
+def price_options(name: str, prices: "Prices | None") -> dict[str, float]:
+    """A scenario's prices, as defaults for the options of the same names. An online algorithm must name them."""
+    if prices is None:
+        return {}
+    stated = {key: price for key, price in asdict(prices).items() if price or key != "server_price"}
+    named = {taken.name for taken in _options(name)}
+    return {key: stated[key] for key in stated if (key in named if is_online(name) else takes_option(name, key))}
 
 
 def check_options(name: str, options: Mapping[str, Any]) -> None:

@@ -5,12 +5,11 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from cluspr.algorithms import check_options, offline_algorithm, takes_option
+from cluspr.algorithms import check_options, offline_algorithm, price_options, takes_option
 from cluspr.algorithms.common.progress import watched
 from cluspr.algorithms.common.refusals import despite_refusals
 from cluspr.allocation import Allocation
 from cluspr.errors import InputError
-from cluspr.formats.writing import to_json
 from cluspr.model import Plan, Rejection, Scenario
 from cluspr.network import Network
 from cluspr.validation import validate
@@ -27,9 +26,7 @@ def plan(scenario: Scenario, algorithm: str = "cluspr", *, seed: int = 0, **opti
     run = offline_algorithm(algorithm)
     if takes_option(algorithm, "seed"):
         options["seed"] = seed
-    if scenario.prices:
-        prices = to_json(scenario.prices)
-        options = {name: price for name, price in prices.items() if takes_option(algorithm, name)} | options
+    options = price_options(algorithm, scenario.prices) | options
     check_options(algorithm, options)
     if online := scenario.online:
         logging.getLogger("cluspr").warning(

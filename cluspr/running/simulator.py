@@ -7,7 +7,7 @@ from dataclasses import replace
 from itertools import groupby
 from typing import Any
 
-from cluspr.algorithms import online_algorithm
+from cluspr.algorithms import online_algorithm, price_options
 from cluspr.algorithms.common.progress import watched
 from cluspr.allocation import Allocation
 from cluspr.model import HANDOVER_S, Flow, Instance, Move, Plan, Rejection, Route, Scenario
@@ -20,11 +20,12 @@ def simulate(scenario: Scenario, algorithm: str = "icluspr", **options: Any) -> 
     """Let flows arrive and leave. Each is decided at the end of its slot, and then runs for its whole duration.
 
     Flows without times all arrive in one slot and stay, and the plan then has no times either.
+    The scenario's prices, if it has any, are the defaults of the options with their names.
     Raises InputError for a faulty scenario, an unknown algorithm, or an option that it does not take.
     """
     validate(scenario)
     allocation = Allocation(Network(scenario.nodes, scenario.links), scenario.nf_types)
-    engine = Engine(allocation, online_algorithm(algorithm, **options))
+    engine = Engine(allocation, online_algorithm(algorithm, **price_options(algorithm, scenario.prices) | options))
     routes: dict[str, Route] = {}
     rejected: list[Rejection] = []
 

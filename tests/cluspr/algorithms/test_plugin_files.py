@@ -1,5 +1,6 @@
 import random
 import sys
+from dataclasses import replace
 
 import pytest
 
@@ -73,3 +74,15 @@ def test_progress_is_reported_for_algorithms_that_report_none(tmp_path, monkeypa
     cluspr.simulate(diamond(flow("f", arrival_s=0), flow("g", arrival_s=1)), f"{tmp_path}/slow.py:Online")
     for step in ("still searching", "routing flows, 50% done", "deciding on flows, 50% done"):
         assert step in caplog.text
+
+
+def test_an_online_plug_in_gets_the_prices_that_it_names(tmp_path):
+    (tmp_path / "priced.py").write_text(
+        "class Priced:\n"
+        "    def __init__(self, server_price=0, **others):\n"
+        "        self.slot_s = server_price + len(others)\n"
+        "    def decide(self, flows, allocation): ...\n"
+    )
+    scenario = replace(diamond(flow(arrival_s=0)), prices=cluspr.Prices(1, 1, 7))
+    assert cluspr.simulate(scenario, f"{tmp_path}/priced.py:Priced").details == {"slot_s": 7}
+    assert cluspr.simulate(scenario, f"{tmp_path}/priced.py:Priced", server_price=2).details == {"slot_s": 2}
