@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 
 import cluspr
 from cluspr.formats import load_plan, load_scenario, save
+from cluspr.judging.metrics import metrics
 from cluspr.measurements import bounds_held, bounds_predicted, summarise
 from cluspr.model import Plan, Scenario
 from cluspr.traffic import traffic_kind
@@ -81,7 +82,7 @@ def run(scenario: Scenario, plan: Plan, folder: Path, options: argparse.Namespac
     packets = sum(each["packets"] for each in counters) / median(len(flow.chain) for flow in scenario.flows)
     return Figures(
         instances=len(plan.instances),
-        links_alone=cluspr.metrics(scenario, plan).met,
+        links_alone=metrics(scenario, plan).met,
         predicted=None if is_http else predicted[0],
         measured=held[0],
         predicted_by_99_percent=None if is_http else predicted[1],

@@ -22,19 +22,24 @@ _RUN_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#7a52c7"
 _RUN_DASHES = ("-", "--", "-.", ":")
 _MAX_NAME = 28
 
+Points = Sequence[tuple[float, float]]  # for each flow, a delay that was expected and the measured one
 
-def against_measured(expected: str, points: Sequence[tuple[float, float]]) -> Markup:
-    """`expected` says what the first delay of each point is, such as "planned". The second was measured."""
-    top_ms = 1.05 * max(map(max, points)) or 1
-    with _chart(f"{expected.capitalize()} delay (ms)", "Measured delay (ms)") as axes:
-        axes.plot([0, top_ms], [0, top_ms], color=_MUTED, linewidth=0.8, label=f"measured = {expected}")
-        axes.plot(*zip(*points, strict=True), "o", color=_ACCENT, markersize=4, markeredgewidth=0, alpha=0.7)
+
+def against_measured(predicted: Points, planned: Points) -> Markup:
+    top_ms = 1.05 * max(map(max, [*predicted, *planned])) or 1
+    with _chart(f"Planned{' or predicted' if predicted else ''} delay (ms)", "Measured delay (ms)") as axes:
+        line = "as expected" if predicted else "measured = planned"
+        axes.plot([0, top_ms], [0, top_ms], color=_MUTED, linewidth=0.8, label=line)
+        dots = {"planned": (planned, _RUN_COLOURS[1]), "predicted with queues": (predicted, _ACCENT)}
+        for label, (points, colour) in dots.items() if predicted else [("", (planned, _ACCENT))]:
+            x_ms, y_ms = zip(*points, strict=True)
+            axes.plot(x_ms, y_ms, "o", color=colour, markersize=4, markeredgewidth=0, alpha=0.7, label=label)
         axes.set(xlim=(0, top_ms), ylim=(0, top_ms))
-        axes.legend(loc="upper left")
+        axes.legend(loc="lower right" if predicted else "upper left")
         return _inline(axes)
 
 
-def error_distribution(expected: str, points: Sequence[tuple[float, float]]) -> Markup:
+def error_distribution(expected: str, points: Points) -> Markup:
     errors_ms = [measured_ms - expected_ms for expected_ms, measured_ms in points]
     with _chart(f"Measured minus {expected} delay (ms)", "Flows") as axes:
         axes.hist(errors_ms, bins=30, range=(min(0, *errors_ms), max(0.001, *errors_ms)), color=_ACCENT, rwidth=0.85)
