@@ -44,7 +44,7 @@ class FairQueue:
         self.s_per_byte = 8 / (rate_mbps * 1e6)
         self.full_s = 0.0  # the token bucket, kept as the time at which it will be full again
         self.waiting = self.drops = 0
-        self._limit_bytes = self._room_bytes = queue_bytes
+        self._limit_bytes = self.room_bytes = queue_bytes
         self._policer = Policer(self.s_per_byte)
         self._ranked: list[tuple[float, int, _Frame]] = []  # sorted, by priority and number of arrival
         self._arrivals = count()
@@ -73,13 +73,13 @@ class FairQueue:
     def can_extend(self, flow: int, size: int) -> bool:
         """Whether the flow has excess waiting and there is room, so that `put` needs no other call before it."""
         lane = self._lanes.get(flow)
-        return lane is not None and lane.bytes > 0 and size <= self._room_bytes
+        return lane is not None and lane.bytes > 0 and size <= self.room_bytes
 
     def priority_of(self, flow: int, stage: int, size: int, now_s: float) -> float | None:
         """That with which a frame must wait, or None if it need not and has been charged for."""
         if (lane := self._lanes.get(flow)) and lane.frames:
             return EXCESS  # or it would overtake them
-        full_s = max(self.full_s, now_s) + size * self.s_per_byte
+        full_s = (self.full_s if self.full_s > now_s else now_s) + size * self.s_per_byte
         debt_s = full_s - now_s if self.full_s > now_s else 0.0  # A full bucket passes a frame of any size.
         if not self.waiting and debt_s <= self.burst_s / 2:
             self._reserve_s = 0.0
@@ -98,7 +98,7 @@ class FairQueue:
         if size > self._limit_bytes:
             self.drops += 1
             return False
-        while self._room_bytes < size:
+        while self.room_bytes < size:
             self.drops += 1
             if self._turns:
                 lane = self._lane_to_cut(flow, size, priority)
@@ -114,13 +114,13 @@ class FairQueue:
             else:
                 return False
             record.queue_drops += 1
-            self._room_bytes += dropped_size
+            self.room_bytes += dropped_size
             self.waiting -= 1
         return True
 
     def put(self, flow: int, size: int, priority: float, verdict: Verdict, record: Record, now_s: float) -> None:
-        """Call `make_room` first. A frame that the function has dropped takes its turn too."""
-        self._room_bytes -= size
+        """There must be room. A frame that the function has dropped takes its turn too."""
+        self.room_bytes -= size
         self.waiting += 1
         if priority != EXCESS:
             insort(self._ranked, (priority, next(self._arrivals), (size, now_s, verdict, record)))
@@ -134,6 +134,8 @@ class FairQueue:
 
     def due_s(self) -> float:
         """When the next frame may leave. One must be waiting."""
+        if not self.burst_s:
+            return self.full_s
         if self._ranked:
             slack_s = self.burst_s + self._reserve_s - self._ranked[0][2][0] * self.s_per_byte
         else:
@@ -147,7 +149,7 @@ class FairQueue:
             size, arrived_s, verdict, _ = self._ranked.pop(0)[2] if self._ranked else self._next_excess()
             served.append((due_s if due_s > arrived_s else arrived_s, verdict))
             self.full_s = (self.full_s if self.full_s > arrived_s else arrived_s) + size * self.s_per_byte
-            self._room_bytes += size
+            self.room_bytes += size
             self.waiting -= 1
         return served
 

@@ -18,6 +18,7 @@ _COUNTERS = (
     "packets", "bytes", "fast_packets", "queue_drops", "verdict_drops", "malformed", "errors", "send_drops",
     "log_lines_lost", "unsaved_flows",
 )  # fmt: skip
+_REPLIES_OVER_S = 30
 
 
 class Instance:
@@ -45,6 +46,7 @@ class Instance:
         # Each direction has a queue, and then the frames that serve their delay, with the times at which that ends.
         self._queues = [FairQueue(rate_mbps, limits.queue_bytes_at(rate_mbps * dilation)) for _ in range(2)]
         self._delayed: tuple[deque[tuple[float, Verdict]], ...] = deque(), deque()
+        self._directions = list(zip(self._queues, self._delayed, strict=True))
         self._records = Records()
         self._fragment_ports: Table[tuple[int, int]] = Table(limit=1024, idle_s=30)
         self._fast_path = FastPath(function, dilation)
@@ -82,6 +84,11 @@ class Instance:
         """Whether the burst allowance lets through at once what piles up in such a pause."""
         return self._queues[0].burst_s >= pause_s
 
+    def is_busy_for_all(self, until_s: float) -> bool:
+        """Whether a frame that comes before the next is due has to wait. A reply need not, so none must be likely."""
+        forward, reply = self._queues
+        return forward.waiting > 0 and not forward.burst_s and reply.full_s < until_s - _REPLIES_OVER_S
+
     def take(self, frame: bytes, now_s: float) -> bool:
         """Send, keep or drop one frame. If it says True, the frame may have been kept: call `release` next."""
         size = len(frame)
@@ -113,10 +120,10 @@ class Instance:
 
         flow, direction = frame[10] << 8 | frame[11], frame[STAGE_AT] & 1
         queue, record = self._queues[direction], stream.record if stream else self._records.of(frame, now_s)
-        if queue.waiting and queue.due_s() <= now_s:
+        if queue.waiting and queue.full_s <= now_s:
             self.release(now_s)  # If we woke late, this frame must not take a turn that came before it did.
         priority = queue.priority_of(flow, frame[STAGE_AT], size, now_s)
-        if priority is not None and not queue.make_room(flow, size, priority):
+        if priority is not None and size > queue.room_bytes and not queue.make_room(flow, size, priority):
             self._count(record, size)
             record.queue_drops += 1
             return True
@@ -132,15 +139,16 @@ class Instance:
     def release(self, now_s: float) -> float | None:
         """Send the frames that are due, and return the time at which the next one is."""
         next_s = None
-        for queue, delayed in zip(self._queues, self._delayed, strict=True):
+        for queue, delayed in self._directions:
             if queue.waiting:
                 for served_s, verdict in queue.served_by(now_s):
                     if self._delay_s:
                         delayed.append((served_s + self._delay_s, verdict))
                     else:
                         self._pass_on(verdict)
-                if queue.waiting and (next_s is None or queue.due_s() < next_s):
-                    next_s = queue.due_s()
+                if queue.waiting:
+                    due_s = queue.due_s()
+                    next_s = due_s if next_s is None or due_s < next_s else next_s
             while delayed and delayed[0][0] <= now_s:
                 self._pass_on(delayed.popleft()[1])
             if delayed and (next_s is None or delayed[0][0] < next_s):

@@ -7,7 +7,7 @@ FULL_FRAME_BYTES = 1514
 # No one token bucket both passes Poisson traffic at its mean rate and stops a flow that is a little too fast. So a
 # frame must fit three, each given as a multiple of the rate and a depth in frames. Poisson traffic overflows such a
 # bucket with a chance near exp(-2 * (multiple - 1) * depth), which is a few frames in a million.
-_BUCKETS = (2.0, 16), (1.25, 32), (1.05, 128)
+_BUCKETS = tuple((index, *bucket) for index, bucket in enumerate([(2.0, 16), (1.25, 32), (1.05, 128)]))
 
 
 class _Meter:
@@ -50,10 +50,11 @@ class Policer:
         earned_bytes, meter.updated_s = (now_s - meter.updated_s) * meter.bytes_per_s, now_s
         meter.stages |= 1 << stage
         # A packet that comes twice makes bursts twice as large.
-        frame_bytes = max(size, FULL_FRAME_BYTES) * meter.stages.bit_count()
+        frame_bytes = (size if size > FULL_FRAME_BYTES else FULL_FRAME_BYTES) * meter.stages.bit_count()
         levels_bytes, fits = meter.levels_bytes, True
-        for index, (multiple, depth) in enumerate(_BUCKETS):
-            level_bytes = max(levels_bytes[index] - multiple * earned_bytes, 0.0) + size
+        for index, multiple, depth in _BUCKETS:
+            level_bytes = levels_bytes[index] - multiple * earned_bytes
+            level_bytes = level_bytes + size if level_bytes > 0 else size
             if level_bytes > depth * frame_bytes:
                 level_bytes, fits = depth * frame_bytes, False
             levels_bytes[index] = level_bytes
@@ -65,7 +66,9 @@ class Policer:
         if meter.busy_since_s != self._busy_since_s:
             meter.busy_since_s, meter.ahead_bytes, earned_bytes = self._busy_since_s, 0.0, 0.0
         meter.ahead_bytes -= earned_bytes
-        if min(meter.ahead_bytes, (self._busy_until_s - now_s) / self._s_per_byte) > self.most_backlog_bytes:
+        if self.most_backlog_bytes < meter.ahead_bytes and (
+            self.most_backlog_bytes * self._s_per_byte < self._busy_until_s - now_s
+        ):
             return False
         meter.ahead_bytes += size
         self._busy_until_s += size * self._s_per_byte

@@ -27,6 +27,7 @@ _DONT_WAIT = int(socket.MSG_DONTWAIT)
 # Batches add delay, which matters less to a busy TCP connection than to datagrams.
 _BUSY_SEGMENTS_PER_S, _BUSY_FRAMES_PER_S = 2000, 10_000
 _NAP_S, _BATCH_FRAMES = 0.001, 32
+_LONGEST_TURN_S, _MOMENT_S = 0.05, 1e-7
 _FRAMES_TO_TIME, _NAPS_TO_TIME = 128, 16
 
 
@@ -90,6 +91,8 @@ def pump(source: socket.socket, instance: Instance) -> NoReturn:
     while True:
         started_s = clock()
         for _ in range(_FRAMES_TO_TIME):
+            if due_s is not None and instance.is_busy_for_all(due_s):
+                due_s = _pump_by_turns(source, instance, due_s)
             # Unlike poll and epoll, select takes its timeout in microseconds.
             while due_s is not None and not select((source,), (), (), min(max(due_s - clock(), 0.0), 3600.0))[0]:
                 due_s = instance.release(clock())
@@ -99,6 +102,26 @@ def pump(source: socket.socket, instance: Instance) -> NoReturn:
         if clock() - started_s < _FRAMES_TO_TIME / busy_per_s and instance.absorbs_pause(_NAP_S):
             _pump_in_batches(source, instance, busy_per_s / 2)
             due_s = instance.release(clock())
+
+
+def _pump_by_turns(source: socket.socket, instance: Instance, due_s: float) -> float | None:
+    """While every new frame must wait anyway, wake only to serve one, and take in first what has come meanwhile.
+
+    That halves the wake-ups of a nearly full instance. Returns when the next frame is due.
+    """
+    receive, take, clock = source.recv, instance.take, time.monotonic
+    while (wait_s := due_s - clock()) < _LONGEST_TURN_S:
+        if wait_s > 0:
+            time.sleep(wait_s)
+        try:
+            for _ in range(_BATCH_FRAMES):
+                take(receive(MAX_FRAME_BYTES, _DONT_WAIT), due_s - _MOMENT_S)
+            return instance.release(clock())  # A flood would fill the socket during a turn.
+        except BlockingIOError:
+            if (next_s := instance.release(clock())) is None or not instance.is_busy_for_all(next_s):
+                return next_s
+            due_s = next_s
+    return due_s
 
 
 def _pump_in_batches(source: socket.socket, instance: Instance, least_per_s: float) -> None:

@@ -1,10 +1,13 @@
 import heapq
 import random
+import socket
 import statistics
 from collections import defaultdict, deque
+from types import SimpleNamespace
 
 import pytest
 
+from nf_containers.runtime import port
 from tests.nf_containers.bench import Bench
 from tests.nf_containers.frames import tcp, udp
 
@@ -169,6 +172,36 @@ def test_a_late_wake_up_neither_wastes_the_server_nor_changes_the_order():
     bench(frame_of(1), frame_of(1), frame_of(1))
     bench.now_s += 0.01
     assert bench(frame_of(2)) == [frame_of(1), frame_of(1), frame_of(2)]
+
+
+def test_a_busy_instance_wakes_once_a_turn_and_serves_what_came_meanwhile_by_priority(monkeypatch):
+    bench = without_bursts(dict.fromkeys(range(4), 2.0), {flow: flow for flow in range(4)})
+    ours, theirs = socket.socketpair(type=socket.SOCK_DGRAM)
+    later = [[frame_of(1)], [], []]
+
+    def sleep(wait_s):
+        bench.now_s += wait_s + 1e-9
+        for frame in later.pop(0):
+            ours.send(frame)
+
+    monkeypatch.setattr(port, "time", SimpleNamespace(monotonic=lambda: bench.now_s, sleep=sleep))
+    with ours, theirs:
+        theirs.setblocking(False)
+        for flow in 0, 3, 2:
+            ours.send(frame_of(flow))
+        with pytest.raises(BlockingIOError):
+            port.pump(theirs, bench.instance)
+    assert bench.sent == [
+        (pytest.approx(100 + turn * FRAME_BITS / 10e6, abs=1e-6), frame_of(turn)) for turn in range(4)
+    ]
+
+
+def test_an_instance_that_gets_replies_wakes_for_each_frame():
+    bench = without_bursts({7: 2.0}, {})
+    bench(udp(), udp())
+    assert bench.instance.is_busy_for_all(bench.now_s)
+    bench(udp(reply=True))
+    assert not bench.instance.is_busy_for_all(bench.now_s)
 
 
 @pytest.mark.parametrize("flood_mbps", [4, 6, 30])
