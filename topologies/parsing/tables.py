@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -12,9 +12,10 @@ from topologies import limits
 from topologies.errors import FormatError, counted, shown, some
 from topologies.parsing.records import Field, Record
 from topologies.parsing.source import Source
-from topologies.parsing.values import Quantity, decimal_mark, is_number, is_two_ways, tidy
+from topologies.parsing.values import Quantity, decimal_mark, folded, is_number, is_two_ways, tidy
 
 DELIMITERS = ",;\t| "
+_TOTALS = frozenset(("total", "totals", "sum", "grand total"))
 _HEADER_ROWS = 30
 _HEAD_CHARACTERS = 100_000
 
@@ -97,6 +98,21 @@ def read_table(
             source.note(f"column {column.title!r} names no unit: {getattr(kind, 'unit', '')} assumed")
     for line, cells in rows:
         yield line, read_row(line, cells, columns, marks)
+
+
+def is_total(name: str) -> bool:
+    """Whether this titles a row or a column of sums."""
+    return folded(name).rstrip(":") in _TOTALS
+
+
+def without_total(
+    source: Source, rows: Iterable[tuple[int, dict[str, Any]]], key: str
+) -> list[tuple[int, dict[str, Any]]]:
+    """The rows of a table in which `key` names each, less a last one that only sums the others."""
+    kept = list(rows)
+    if len(kept) > 1 and is_total(kept[-1][1].get(key, "")):
+        source.note(f"line {kept.pop()[0]} is a row of totals, and is skipped")
+    return kept
 
 
 def read_row(line: int, cells: Sequence[str], columns: Sequence[Column], marks: str) -> dict[str, Any]:

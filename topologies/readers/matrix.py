@@ -8,13 +8,12 @@ from typing import NamedTuple
 from topologies import limits
 from topologies.errors import FormatError, shown, some
 from topologies.parsing.source import Source
-from topologies.parsing.tables import DELIMITERS, Row, decimal_marks, rows_of
+from topologies.parsing.tables import DELIMITERS, Row, decimal_marks, is_total, rows_of
 from topologies.parsing.values import RATE_OR_ZERO, folded, is_number, tidy
 from topologies.topology import Demand, Demands
 
 _TITLE_ROWS = 30
 _NOTHING = frozenset(("", "-", "\u2013", "\u2014", "x", "X", "NA", "N/A", "n/a", "NaN", "nan"))
-_TOTALS = frozenset(("total", "totals", "sum", "grand total"))
 _NUMBER = re.compile(r"[-+]?[.,]?\d")
 _NOT_ZERO = re.compile(r"[^1-9eE]*[1-9]")
 _UNIT = re.compile(r"(?<![a-z])([kmgt]i?)?(bps|bits?/s(ec)?|b/s|bytes?(/s(ec)?)?)(?![a-z])|\b[kmgt]bits?\b", re.I)
@@ -137,12 +136,12 @@ def _filled_cells(source: Source, rows: Iterator[Row], layout: _Layout) -> Itera
         twice = next(name for index, name in enumerate(columns) if folded(name) in map(folded, columns[:index]))
         raise FormatError(f"the column {shown(twice)} is there twice", line=layout.header)
     size = len(columns) - layout.remarks
-    size -= layout.rows_named and folded(columns[size - 1]) in _TOTALS
+    size -= layout.rows_named and is_total(columns[size - 1])
     source.pass_over("column", [waiting.pop(folded(name)) for name in columns[size:]])
     zeros, filled = set(_NOTHING), 0
     for line, cells in rows:
         name, values = (cells[0], cells[1:]) if layout.rows_named else (next(iter(waiting), ""), cells)
-        if layout.rows_named and not waiting and folded(name) in _TOTALS:
+        if layout.rows_named and not waiting and is_total(name):
             source.pass_over("row", [name])
             continue
         if (src := waiting.pop(folded(name), None)) is None:

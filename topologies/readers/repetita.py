@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from pathlib import PurePath
 
 from topologies import limits
 from topologies.builder import TopologyBuilder, node_name
@@ -13,13 +15,19 @@ from topologies.topology import Demand, Demands, Topology
 NETWORK_SIGN = re.compile(r"^NODES([ \t]+\d+)?\nlabel\s", re.MULTILINE)
 DEMANDS_SIGN = re.compile(r"^DEMANDS([ \t]+\d+)?\nlabel\s", re.MULTILINE)
 _COLUMNS = {"NODES": "label x y", "EDGES": "label src dest weight bw delay", "DEMANDS": "label src dest bw"}
+# A wide-area network has a longer link than this, which is 100 km of fibre.
+_LEAST_LONGEST_MS = 0.5
 _THINGS = {"NODES": "nodes", "EDGES": "links", "DEMANDS": "flows"}
 
 
 def read_repetita(source: Source) -> Topology:
     """Edges and demands refer to nodes by their place in the list, from 0."""
     builder = TopologyBuilder(source, "REPETITA", directed=True)
-    for section, number, words in _rows(source, {"NODES": limits.NODES, "EDGES": limits.LINKS}):
+    rows = list(_rows(source, {"NODES": limits.NODES, "EDGES": limits.LINKS}))
+    # Its Rocketfuel graphs keep Rocketfuel's milliseconds. They are named as rf1221, and their nodes as Austin,+TX136.
+    named_so = re.match(r"rf\d+(?![a-z\d])", PurePath(source.name).name)
+    from_rocketfuel = named_so or any(",+" in words[0] for *_, words in rows)
+    for section, number, words in rows:
         with inside(line=number):
             if section == "NODES":
                 id = builder.add_node(len(builder.nodes))
@@ -28,7 +36,14 @@ def read_repetita(source: Source) -> Topology:
             else:
                 capacity_mbps, delay_ms = RATE.read(words[4], "kbps"), DELAY.read(words[5], "us")
                 builder.add_link(words[1], words[2], capacity_mbps=capacity_mbps, delay_ms=delay_ms)
-    source.note("bandwidths are read as kbit/s and delays as microseconds")
+    longest_ms = max((link.delay_ms or 0 for link in builder.links), default=0)
+    doubtful = 0 < longest_ms < _LEAST_LONGEST_MS and len(set(builder.positions.values())) == 1
+    if doubtful and from_rocketfuel:
+        builder.links = [replace(link, delay_ms=round(1000 * (link.delay_ms or 0), 6)) for link in builder.links]
+        source.note("bandwidths are read as kbit/s, and delays as ms, which REPETITA's Rocketfuel graphs hold")
+    else:
+        doubt = f"; no link then takes over {longest_ms:g} ms, so check that they are not ms" if doubtful else ""
+        source.note(f"bandwidths are read as kbit/s and delays as microseconds{doubt}")
     builder.pass_over("edge column", ("label", "weight"))
     return builder.finish()
 

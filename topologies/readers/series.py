@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from topologies import limits
-from topologies.errors import FormatError, counted, shown
+from topologies.errors import FormatError, counted, shown, some
 from topologies.parsing.source import Source
 from topologies.readers.recognition import read_demands
 from topologies.topology import Demands
@@ -39,6 +39,8 @@ def read_series(
     if not found:
         raise FormatError("is a folder with no traffic matrix in it")
     about.pass_over("file", others)
+    if empty := [Path(demands.source.name).name for demands in found if not demands.entries]:
+        about.note(f"no demands in {counted(len(empty), 'file')}, so no flows for that time: {some(empty)}")
     moments = [_moment(demands) for demands in found]
     if interval_s is None and any(moments) and not all(moments):
         undated = found[moments.index(None)].source.name

@@ -94,7 +94,7 @@ def read_native_demands(source: Source) -> Demands:
 
 
 def _demands(source: Source, rows: Sequence[tuple[int, object, object, object]], meta: dict[str, str]) -> Demands:
-    if not rows:
+    if not rows and "time" not in meta:  # In a measured series, a moment may have none.
         raise FormatError("holds no demands")
     entries, unit = [], _unit(meta.get("unit", ""))
     for line, src, dst, value in rows:

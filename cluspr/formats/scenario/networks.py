@@ -14,7 +14,7 @@ from topologies.builder import note_alike_names
 from topologies.errors import FormatError, counted, inside
 from topologies.parsing.amounts import layered
 from topologies.parsing.source import Source
-from topologies.parsing.tables import find_header, read_table
+from topologies.parsing.tables import find_header, read_table, without_total
 from topologies.parsing.values import RATE
 from topologies.topology import StatedLink, StatedNode, Topology
 
@@ -24,6 +24,8 @@ CAPACITY_MBPS = 1000.0
 # A link takes the delay of the outer tier that it touches.
 TIER_DELAY_MS = {"access": 3.0, "edge": 10.0, "core": 40.0}
 FIBRE_KM_PER_MS = 200
+# A link's delay over that of straight fibre. Light in a vacuum has two thirds.
+_PLAUSIBLE_SLOWNESS, _LEAST_TELLING_KM = (0.5, 100), 50
 # With fewer leaves than this, a network has no access tier to speak of.
 LEAST_LEAVES, LEAST_LEAF_SHARE = 4, 0.25
 
@@ -54,7 +56,8 @@ def nodes_from_file(source: Source) -> list[dict[str, Any]]:
         if not (header := find_header(source, NODE_ROW)):
             raise FormatError("has no header such as id,cores,resources")
         nodes: dict[str, dict[str, Any]] = {}
-        for line, node in read_table(source, header, NODE_ROW, ["id"], limits.NODES, "nodes"):
+        rows = read_table(source, header, NODE_ROW, ["id"], limits.NODES, "nodes")
+        for line, node in without_total(source, rows, "id"):
             if "id" not in node:
                 raise FormatError("id is missing", line=line)
             if nodes.setdefault(node["id"], node) is not node:
@@ -191,6 +194,8 @@ def _delays_ms(
     if choice == "tiers" or not links:
         return by_tier
 
+    if choice != "coordinates":
+        _note_implausible_delays(links, nodes, note)
     found: list[float | None] = []
     origins: Counter[str] = Counter()
     for link in links:
@@ -219,6 +224,24 @@ def _delays_ms(
     elif len(known) == len(found):
         note("the default delay is not used, as every link has its own; `delays` sets them all")
     return [fallback_ms if delay_ms is None else delay_ms for delay_ms in found]
+
+
+def _note_implausible_delays(links: Sequence[StatedLink], nodes: Mapping[str, StatedNode], note: Note) -> None:
+    """A delay in the wrong unit is off by a thousand. Real ones have detours, and places are only roughly known."""
+    odd = []
+    for link in links:
+        length_km = nodes[link.a].distance_km(nodes[link.b]) if link.length_km is None else link.length_km
+        if link.delay_ms is not None and length_km is not None and length_km >= _LEAST_TELLING_KM:
+            slowness = link.delay_ms / (length_km / FIBRE_KM_PER_MS)
+            if not _PLAUSIBLE_SLOWNESS[0] <= slowness <= _PLAUSIBLE_SLOWNESS[1]:
+                odd.append((length_km, link))
+    if odd:
+        length_km, link = max(odd, key=lambda each: each[0])
+        note(
+            f"the delays of {counted(len(odd), 'link')} are implausible for their distances: {link.a!r} to {link.b!r} "
+            f"takes {link.delay_ms:g} ms for {length_km:,.0f} km, and fibre would take {_fibre_ms(length_km):g} ms. "
+            "Check their unit, or choose others with --delays"
+        )
 
 
 def _capacities_mbps(links: Sequence[StatedLink], stated: Stated, note: Note) -> list[float]:

@@ -12,7 +12,7 @@ from topologies import limits
 from topologies.errors import FormatError, inside, nearest
 from topologies.parsing.amounts import layered
 from topologies.parsing.source import Source
-from topologies.parsing.tables import find_header, read_table
+from topologies.parsing.tables import find_header, read_table, without_total
 from topologies.parsing.values import NAME, folded
 
 
@@ -44,7 +44,8 @@ def listed_types(listed: Any, defaults: Mapping[str, Any]) -> tuple[NFType, ...]
 def types_from_file(source: Source, defaults: Mapping[str, Any]) -> tuple[NFType, ...]:
     with source.blamed():
         if header := find_header(source, NF_TYPE):
-            entries = list(read_table(source, header, NF_TYPE, NF_TYPE.required, limits.NF_TYPES, "NF types"))
+            rows = read_table(source, header, NF_TYPE, NF_TYPE.required, limits.NF_TYPES, "NF types")
+            entries = without_total(source, rows, "name")
         elif not (entries := bari.read_middleboxes(source)):
             raise FormatError("has no header such as name,cores,rate_mbps, and is not Bari et al.'s middlebox file")
         types: dict[str, NFType] = {}

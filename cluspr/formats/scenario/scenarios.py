@@ -210,6 +210,9 @@ class Loader:
                 return about, (), read_series(path, opened, settings.get("interval_s"), about)
         file = opened(path, self.notes)
         if format in (None, "matrix") and (found := read_demands(file)):
+            if found.time and not found.entries:
+                with file.blamed():
+                    raise FormatError("holds no demands")
             return file, (), [(0, found)]
         return file, reader.from_file(file), []
 
