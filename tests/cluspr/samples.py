@@ -1,6 +1,7 @@
 """Small scenarios, made by hand and by Hypothesis."""
 
 import math
+from dataclasses import replace
 
 from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
@@ -64,3 +65,19 @@ def scenarios(draw, *, most_nodes=8, most_flows=14, longest_chain=4, online=Fals
         for number in range(pick(*range(most_flows, -1, -1)))
     ]
     return Scenario(tuple(nodes), tuple(links), tuple(kinds), tuple(flows))
+
+
+@st.composite
+def scarce_scenarios(draw, **sizes):
+    """`scenarios`, with named resources, cores that grow with load, and strict flows."""
+    pick = lambda *values: draw(st.sampled_from(values))  # noqa: E731
+    plain = draw(scenarios(**sizes))
+    first, *others = plain.nodes
+    nodes = [replace(first, resources={"gpu": pick(1, 2), "ssd": 3})]
+    nodes += [replace(node, resources=pick({"gpu": 1, "ssd": 2}, {"ssd": 5}, {})) for node in others]
+    kinds = [
+        replace(kind, cores_per_mbps=pick(0.1, 0.25, 0), needs=pick({"gpu": 1}, {}, {"ssd": 2}, {"gpu": 0.5, "ssd": 1}))
+        for kind in plain.nf_types
+    ]
+    flows = [replace(one, strict=pick(True, False)) for one in plain.flows]
+    return Scenario(tuple(nodes), plain.links, tuple(kinds), tuple(flows))

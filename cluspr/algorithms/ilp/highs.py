@@ -2,6 +2,7 @@
 
 import math
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import highspy
@@ -21,7 +22,7 @@ class Solution:
     finished: bool
 
 
-def solve(model: Model, seed: int, time_limit_s: float) -> Solution:
+def solve(model: Model, seed: int, time_limit_s: float, report_gap: Callable[[float], None]) -> Solution:
     size = len(model.costs)
     values = np.zeros(size, dtype=np.int64)  # Admitting nothing is always feasible.
     if not size or time_limit_s <= 0:
@@ -49,6 +50,7 @@ def solve(model: Model, seed: int, time_limit_s: float) -> Solution:
         if added == highspy.HighsStatus.kError:
             raise ClusprError("HiGHS refused the ILP: a rate, delay or capacity is too large for it")
     solver.HandleKeyboardInterrupt = threading.current_thread() is threading.main_thread()
+    solver.cbMipInterrupt.subscribe(lambda event: report_gap(event.data_out.mip_gap))
     solver.solve()
     status, info = solver.getModelStatus(), solver.getInfo()
     if status == highspy.HighsModelStatus.kInterrupt:

@@ -8,7 +8,7 @@ from cluspr.algorithms.common.cheapest_paths import CheapestPaths
 from cluspr.algorithms.ilp.objective import Objective
 from cluspr.algorithms.ilp.reach import Arc, Reach
 from cluspr.allocation import Allocation
-from cluspr.model import TOLERANCE
+from cluspr.model import TOLERANCE, Node
 
 Pool = tuple[str, str]  # The instances of an NF type on a node.
 Terms = list[tuple[int, float]]
@@ -108,7 +108,9 @@ class Model:
         # Two half-empty instances can merge, so an optimum needs no more than twice the load.
         most = min(len(served), int(2 * sum(share for _, share in load)) + 1)
         most = int(min(most, host.cores / kind.cores + TOLERANCE)) if kind.cores else most
-        running = self.running[pool] = self._column(self._objective.instance_cost(kind, host), most)  # (2)
+        running = self.running[pool] = self._column(self._objective.cost_of_cores(kind.cores, host), most)  # (2)
+        for (flow_id, _), column in served.items():
+            self.costs[column] += self._objective.cost_of_cores(kind.cores_per_mbps * self._rate_mbps[flow_id], host)
         self._at_most([*load, (running, -1)], 0)  # (7), pooled
         for column in served.values():
             self._at_most([(column, 1), (running, -1)], 0)  # (8)
@@ -131,8 +133,26 @@ class Model:
             if sum(rate_mbps for _, rate_mbps in terms) > network.neighbours[a][b].capacity_mbps:
                 self._at_most(terms, network.neighbours[a][b].capacity_mbps)  # (4)
         for node in network.nodes:
-            if hosted := [
-                (self.running[name, node.id], kinds[name]) for name in kinds if (name, node.id) in self.running
-            ]:
-                self._at_most([(column, kind.cores) for column, kind in hosted], node.cores)  # (5)
-                self._at_most([(column, kind.memory_gb) for column, kind in hosted], node.memory_gb)  # (6)
+            if pools := [(name, node.id) for name in kinds if (name, node.id) in self.running]:
+                self._add_node(node, pools)
+
+    def _add_node(self, node: Node, pools: Sequence[Pool]) -> None:
+        kinds, offered = self._allocation.nf_types, node.offers()
+        holders = [(self.running[pool], kinds[pool[0]].holds()) for pool in pools]
+        holders += [
+            (column, kinds[pool[0]].holds(self._rate_mbps[flow_id], instances=0))
+            for pool in pools
+            if kinds[pool[0]].cores_per_mbps
+            for (flow_id, _), column in self.served[pool].items()
+        ]
+        in_use = self._column(self._objective.server_cost) if self._objective.server_cost else None
+        for name in self._allocation.resources:  # (5) and (6), and the same for the named resources
+            terms, limit = [(column, held[name]) for column, held in holders if name in held], offered.get(name, 0)
+            if in_use is not None and limit < math.inf:  # Implied by the rows below, but it tightens the relaxation.
+                terms, limit = [*terms, (in_use, -limit)], 0
+            if terms:
+                self._at_most(terms, limit)
+        if in_use is not None:
+            for pool in pools:
+                for column in self.served[pool].values():
+                    self._at_most([(column, 1), (in_use, -1)], 0)

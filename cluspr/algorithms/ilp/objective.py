@@ -1,6 +1,6 @@
-"""What the ILP minimises: a cost for each instance and each link crossed, less a reward for each flow in time."""
+"""What the ILP minimises: a cost for cores, servers and links, less a reward for each flow in time."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -18,13 +18,18 @@ class Objective:
     @classmethod
     def of_cost(cls, prices: Prices, flows: Sequence[Flow], allocation: Allocation) -> "Objective":
         """One flow more in time is worth more than any plan costs, so delay bounds come first."""
-        cores = sum(allocation.nf_types[name].cores for flow in flows for name in flow.chain)
+        cores = sum(allocation.nf_types[name].holds(flow.rate_mbps)["cores"] for flow in flows for name in flow.chain)
+        servers = sum(node.cores > 0 for node in allocation.network.nodes)
         segments_mbps = sum(flow.rate_mbps * (len(flow.chain) + 1) for flow in flows)
         dearest = prices.core_price * cores + prices.hop_price * segments_mbps * len(allocation.network.nodes)
-        return cls(prices, 1 + dearest)
+        return cls(prices, 1 + dearest + prices.server_price * servers)
 
-    def instance_cost(self, kind: NFType, host: Node) -> float:
-        return kind.cores * self.prices.core_price if self.prices else kind.cores / host.cores
+    @property
+    def server_cost(self) -> float:
+        return self.prices.server_price if self.prices else 0
+
+    def cost_of_cores(self, cores: float, host: Node) -> float:
+        return cores * self.prices.core_price if self.prices else cores / host.cores
 
     def cost_per_mbps(self, link: Link) -> float:
         return self.prices.hop_price if self.prices else 1 / link.capacity_mbps
@@ -32,10 +37,17 @@ class Objective:
     def of_route(self, flow_id: str, allocation: Allocation) -> float:
         flow, route, links = allocation.flows[flow_id], allocation.routes[flow_id], allocation.network.neighbours
         used = sum(flow.rate_mbps * self.cost_per_mbps(links[a][b]) for a, b in pairwise(route.path))
+        for kind, host in _hosted(route.instances if allocation.grows else (), allocation):
+            used += self.cost_of_cores(kind.cores_per_mbps * flow.rate_mbps, host)
         return used - self.reward * flow.is_met_by(route.delay_ms)
 
     def of_plan(self, allocation: Allocation) -> float:
-        network, kinds = allocation.network, allocation.nf_types
-        hosted = ((kinds[one.type], network.nodes[network.index[one.node]]) for one in allocation.instances.values())
+        hosted = _hosted(allocation.instances, allocation)
+        servers = self.server_cost * len({host.id for _, host in hosted})
         routes = sum(self.of_route(name, allocation) for name in allocation.routes)
-        return sum(self.instance_cost(kind, host) for kind, host in hosted) + routes
+        return sum(self.cost_of_cores(kind.cores, host) for kind, host in hosted) + routes + servers
+
+
+def _hosted(instance_ids: Iterable[str], allocation: Allocation) -> list[tuple[NFType, Node]]:
+    network, instances = allocation.network, (allocation.instances[name] for name in instance_ids)
+    return [(allocation.nf_types[one.type], network.nodes[network.index[one.node]]) for one in instances]

@@ -39,14 +39,14 @@ def reaches(flows: Sequence[Flow], allocation: Allocation) -> Iterator[Reach]:
     links = [(a, b, link) for (a, b), link in network.arcs.items()]
     tails, heads = np.array([(network.index[a], network.index[b]) for a, b, _ in links], dtype=np.intp).reshape(-1, 2).T
     link_ms, capacity_mbps = np.array([(row[2].delay_ms, row[2].capacity_mbps) for row in links]).reshape(-1, 2).T
-    able = {name: np.array([allocation.can_host(name, node) for node in network.index]) for name in kinds}
     for flow in flows:
         out_ms, back_ms = network.delay_ms[network.index[flow.src]], network.delay_ms[network.index[flow.dst]]
         budget_ms = flow.max_delay_ms + TOLERANCE - chain_delay_ms(flow.chain, kinds)
         limit_ms = min(budget_ms + 0.001 * len(out_ms), 1e300)  # Shortest paths are exact to 1 us a hop.
         near = out_ms + back_ms <= limit_ms
         usable = (out_ms[tails] + link_ms + back_ms[heads] <= limit_ms) & (capacity_mbps + TOLERANCE >= flow.rate_mbps)
-        hosts = [[network.nodes[node].id for node in np.flatnonzero(near & able[name])] for name in flow.chain]
+        able = (network.hosts_for(kinds[name], flow.rate_mbps) for name in flow.chain)
+        hosts = [[network.nodes[node].id for node in nodes if near[node]] for nodes in able]
         yield Reach(flow, budget_ms, hosts, [links[arc][:2] for arc in np.flatnonzero(usable)])
 
 

@@ -1,13 +1,15 @@
 """Section III: the exact plan, or for a large scenario a plan and a proven limit on how much better one can be."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from cluspr.algorithms.baselines.viterbi import viterbi
 from cluspr.algorithms.common import options
 from cluspr.algorithms.common.admission import servable
 from cluspr.algorithms.common.cheapest_paths import CheapestPaths
+from cluspr.algorithms.common.obstacles import shortages
+from cluspr.algorithms.common.progress import Progress
 from cluspr.algorithms.ilp.highs import OPTIMAL_WITHIN, solve
 from cluspr.algorithms.ilp.model import Model, Pool
 from cluspr.algorithms.ilp.objective import Objective
@@ -33,6 +35,7 @@ def ilp(
     objective: str = "paper",
     core_price: float = 1,
     hop_price: float = 1,
+    server_price: float = 0,
 ) -> dict[str, Any]:
     """Minimise (2) + (3) - (1), or else the cost, admitting a flow only within its delay bound.
 
@@ -41,12 +44,21 @@ def ilp(
     Raises InputError if even the model without links is too large.
     """
     deadline = time.monotonic() + options.number("time_limit_s", time_limit_s, 0)
-    prices = Prices(options.number("core_price", core_price, 0), options.number("hop_price", hop_price, 0))
+    progress = Progress("ilp")
+
+    def report(step: str) -> None:
+        progress.report(step, min(1 - (deadline - time.monotonic()) / time_limit_s, 1) if time_limit_s else None)
+
+    prices = Prices(
+        options.number("core_price", core_price, 0),
+        options.number("hop_price", hop_price, 0),
+        options.number("server_price", server_price, 0),
+    )
     by_cost = options.choice("objective", objective, ("paper", "cost")) == "cost"
     flows = servable(flows, allocation)
     usable = _within_limit(flows, allocation)
     goal = Objective.of_cost(prices, flows, allocation) if by_cost else Objective()
-    search = _Search(flows, allocation, goal, seed)
+    search = _Search(flows, allocation, goal, seed, report)
     variables = sum(reach.variables for reach in usable)
     if variables > _MOST_FOR_ONE_STEP:
         search.try_heuristics()
@@ -63,7 +75,8 @@ def ilp(
     for reach in usable:
         if route := best.routes.get(reach.flow.id):
             allocation.admit(reach.flow, route.instances, route.path)
-        else:
+    for reach in usable:
+        if reach.flow.id not in best.routes:
             allocation.reject(reach.flow, _reason(reach, allocation, search.optimal))
     reached = goal.of_plan(best)
     bound = min(search.bound, reached)
@@ -82,8 +95,11 @@ def ilp(
 class _Search:
     """The plans found so far, and the highest bound that is proven."""
 
-    def __init__(self, flows: Sequence[Flow], like: Allocation, objective: Objective, seed: int) -> None:
+    def __init__(
+        self, flows: Sequence[Flow], like: Allocation, objective: Objective, seed: int, report: Callable[[str], None]
+    ) -> None:
         self._flows, self._like, self._objective, self._seed = {flow.id: flow for flow in flows}, like, objective, seed
+        self._report = report
         self.plans = [self._empty()]
         self.bound = -objective.reward * len(flows)
         # SciPy reads a cost of zero as no link.
@@ -100,6 +116,7 @@ class _Search:
         return self._objective.of_plan(self.best) <= self.bound + 2 * OPTIMAL_WITHIN
 
     def try_heuristics(self) -> None:
+        self._report("trying heuristics")
         flows = list(self._flows.values())
         cluspr(flows, plan := self._empty())
         self._keep(plan)
@@ -127,7 +144,13 @@ class _Search:
 
     def _solve_once(self, model: Model, deadline: float, narrowed: bool) -> set[Pool]:
         """Returns the pools whose flows did not pack into the instances that the solver counted on."""
-        found = solve(model, self._seed, deadline - time.monotonic())
+        step = "solving " + ("near the plans so far" if narrowed else "it whole" if model.crossed else "without links")
+
+        def report_gap(gap: float) -> None:
+            # Under a cost objective the solver's own gap is mostly of the rewards.
+            self._report(step + (f", gap {gap:.1%}" if gap <= 1 and not self._objective.prices else ""))
+
+        found = solve(model, self._seed, deadline - time.monotonic(), report_gap)
         if not narrowed:  # A narrowed model leaves valid plans out, so its bound proves nothing.
             self.bound = max(self.bound, found.bound)
         packing = pack(model, found.values, self._flows, self._like)
@@ -163,6 +186,7 @@ def _within_limit(flows: Sequence[Flow], allocation: Allocation) -> list[Reach]:
 def _reason(reach: Reach, allocation: Allocation, optimal: bool) -> str:
     if allocation.network.shortest_delay_ms(reach.flow.src, reach.flow.dst) > reach.budget_ms or not all(reach.hosts):
         return "no route through hosts for its chain is within its delay bound, and the ILP admits no late flow"
+    cause = next(filter(None, (shortages(reach.flow, name, allocation) for name in reach.flow.chain)), "")
     if optimal:
-        return "the optimum leaves it out: it does not fit within its delay bound, or costs more than it earns"
-    return "the best plan that was found leaves it out"
+        return f"the optimum leaves it out: it does not fit within its delay bound{cause}, or costs more than it earns"
+    return f"the best plan that was found leaves it out{cause}"

@@ -11,6 +11,9 @@ on host h, tau_a for the capacity c_a of arc a, and the fee phi_fhS for flow f t
 A valid plan keeps every limit, so the sum of P_f over its met flows is at most the sum of its I_h, plus lambda B, plus
 the sum of tau_a c_a. Its routes and mixes n are among those that L maximises over. So it meets at most L flows, at any
 prices. A smoothed L steers the prices, and the bound is the exact L at the best that were found.
+
+Named resources decide which n fit h. Where cores grow with load, those that idle instances leave spare have a price
+too, on each host and over all: a route pays it for the cores of its load, and I_h earns it for what n leaves.
 """
 
 import math
@@ -64,7 +67,7 @@ def most_met(
 
 
 class _Dual:
-    """Prices lie in one vector: the budget's, each type's, each arc's, each pool's, and then the fees."""
+    """Prices lie in one vector: the budget's, each type's, each arc's, each pool's, spare cores', and the fees."""
 
     def __init__(self, problem: Problem, budget: int) -> None:
         self.problem, substrate = problem, problem.substrate
@@ -78,6 +81,10 @@ class _Dual:
         self.kinds = slice(1, 1 + kinds)
         self.arcs = slice(self.kinds.stop, self.kinds.stop + len(self.capacity_mbps))
         self.pools = slice(self.arcs.stop, self.arcs.stop + hosts * kinds)
+        # Spare cores have prices only if some grow: one over all hosts, and then one for each.
+        self.cores_per_mbps = np.array([kind.cores_per_mbps for kind in substrate.kinds], float)
+        self.grows = bool(self.cores_per_mbps.any())
+        self.cores = slice(self.pools.stop, self.pools.stop + self.grows * (1 + hosts))
         self.kind_mbps = np.zeros((len(problem.flows), kinds))
         np.add.at(self.kind_mbps, (problem.stage_flow, problem.stage_kind), problem.stage_mbps)
 
@@ -94,13 +101,15 @@ class _Dual:
         self.scale = np.ones(self.size)
         self.scale[0], self.scale[self.kinds] = 4, 0.1 * per_mbps
         self.scale[self.arcs], self.scale[self.pools] = per_mbps, 0.5 * per_mbps
+        if self.grows:
+            self.scale[self.cores] = 0.5 * per_mbps / self.cores_per_mbps.max()
 
     def _list_purchases(self, problem: Problem, parts: list[Part]) -> None:
         """Number the fees, 2 ** stages for each part and host, and say which routes and fittings each concerns."""
         fittings, kinds = self.fittings, len(self.unit_mbps)
         empty = np.zeros(0, np.int64)
         rows, columns, amounts, offers, offered = [empty], [empty], [np.zeros(0)], [empty], [empty]
-        self.size, route_count = self.pools.stop, 0
+        self.size, route_count = self.cores.stop, 0
         self.blocks: list[tuple[slice, Floats]] = []
         for length, group in groupby(parts, key=lambda part: len(part.kinds)):
             start, width, bits = self.size, 1 << length, 1 << np.arange(length)
@@ -113,6 +122,11 @@ class _Dual:
                 rows += [numbers.ravel(), numbers[leads]]
                 columns += [(self.pools.start + part.routes * kinds + part.kinds).ravel(), fee[leads]]
                 amounts += [np.full(numbers.size, problem.rate_mbps[part.flow]), np.ones(leads.sum())]
+                if self.grows:
+                    rows.append(numbers.ravel())
+                    columns.append((self.cores.start + 1 + part.routes).ravel())
+                    cores = problem.rate_mbps[part.flow] * self.cores_per_mbps[part.kinds]
+                    amounts.append(np.tile(cores, len(part.routes)))
 
                 sets, wanted = np.arange(fittings.sets), fittings.bit[part.kinds]
                 served = (sets[:, None] & wanted == wanted) @ bits
@@ -164,6 +178,9 @@ class _Dual:
         slope[0] = self.budget - counts.sum()
         slope[self.kinds] = counts.sum(axis=0) * self.unit_mbps - met @ self.kind_mbps
         slope[self.pools] += (counts * self.unit_mbps).ravel()
+        if self.grows:
+            spare = np.add.reduceat(share * self.fittings.spare_cores, _starts(self.host_fittings))
+            slope[self.cores] += [spare.sum() - met @ self.kind_mbps @ self.cores_per_mbps, *spare]
         return slope
 
     def _paths(self, prices: Floats) -> CheapestPaths | None:
@@ -175,6 +192,8 @@ class _Dual:
     def _flow_profits(self, prices: Floats, part_costs: Floats, paths: CheapestPaths | None) -> Floats:
         """Whatever walk a flow takes, its links cost at least as much as the cheapest path between its ends."""
         costs = self.kind_mbps @ prices[self.kinds] + np.bincount(self.part_flow, part_costs, len(self.possible))
+        if self.grows:
+            costs += self.kind_mbps @ self.cores_per_mbps * prices[self.cores.start]
         if paths:
             costs += self.problem.rate_mbps * paths.costs[self.source_row, self.problem.dst]
         return 1 - costs
@@ -183,6 +202,9 @@ class _Dual:
         pool_prices = prices[self.pools].reshape(self.problem.substrate.fits.shape[::-1])
         earnings = (pool_prices + prices[self.kinds]) * self.unit_mbps - prices[0]
         running = np.einsum("ij,ij->i", self.fittings.counts, earnings[self.fittings.host])
+        if self.grows:
+            overall, by_host = prices[self.cores.start], prices[self.cores][1:]
+            running += (overall + by_host[self.fittings.host]) * self.fittings.spare_cores
         return running + (self.set_offers @ takings)[self.fitting_set]
 
 

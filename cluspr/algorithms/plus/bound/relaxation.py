@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cluspr.algorithms.plus.problem import Floats, Ints, Problem
+from cluspr.model import resource_names
 
 # Wider than any checker's, so that no plan which one of them accepts is ruled out.
 MARGIN = 2e-6
@@ -72,6 +73,7 @@ class Fittings:
     host: Ints
     present: Ints
     counts: Floats
+    spare_cores: Floats  # what the idle instances leave for their load
 
 
 def list_fittings(problem: Problem, budget: int) -> Fittings:
@@ -80,12 +82,20 @@ def list_fittings(problem: Problem, budget: int) -> Fittings:
     bit = np.zeros(len(substrate.kinds), np.int64)
     bit[used[:_MOST_TYPES]] = 1 << np.arange(len(used[:_MOST_TYPES]))
     sets = int(bit.sum()) + 1
-    rooms, room_of = np.unique(substrate.room, axis=0, return_inverse=True)
-    lists = [_fit(room, substrate.size, bit, problem.minimum > 0, budget) for room in rooms]
+    names = resource_names(substrate.kinds)
+    offered = _table([node.offers() for node in substrate.nodes[: substrate.host_count]], names)
+    size = _table([kind.holds() for kind in substrate.kinds], names)
+    rooms, room_of = np.unique(offered, axis=0, return_inverse=True)
+    lists = [_fit(room, size, bit, problem.minimum > 0, budget) for room in rooms]
     chosen = [lists[room] for room in room_of.ravel()]
     host = np.repeat(np.arange(len(chosen)), np.array([len(rows) for rows in chosen], np.int64))
     rows = np.concatenate([np.zeros((0, 1 + len(bit))), *chosen])
-    return Fittings(bit, sets, host, rows[:, 0].astype(np.int64), rows[:, 1:])
+    spare_cores = offered[host, 0] + MARGIN - rows[:, 1:] @ size[:, 0]
+    return Fittings(bit, sets, host, rows[:, 0].astype(np.int64), rows[:, 1:], spare_cores)
+
+
+def _table(amounts: list[dict[str, float]], names: tuple[str, ...]) -> Floats:
+    return np.array([[row.get(name, 0) for name in names] for row in amounts], float).reshape(-1, len(names))
 
 
 def _fit(room: Floats, size: Floats, bit: Ints, used: NDArray[np.bool_], budget: int) -> Floats:
@@ -99,7 +109,7 @@ def _fit(room: Floats, size: Floats, bit: Ints, used: NDArray[np.bool_], budget:
         rows.append([present, *base])
         more = np.flatnonzero(used & ((base > 0) | (bit == 0)) & (size <= free).all(axis=1))
         if len(more) and spare:
-            # One limit stands for cores, memory and budget: the tightest. Dropping the others only adds choices.
+            # One limit stands for every resource and the budget: the tightest. Dropping the others only adds choices.
             shares = np.column_stack([size[more] / np.maximum(free, MARGIN), np.full(len(more), 1 / spare)])
             share = shares[:, shares.min(axis=0).argmax()]
             most = np.floor(1 / share + 1e-9) if np.ptp(share) == 0 else 1 / share

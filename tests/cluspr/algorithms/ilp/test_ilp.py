@@ -1,5 +1,6 @@
 from collections import Counter
 from dataclasses import asdict, replace
+from functools import cache
 from itertools import pairwise, product
 
 import networkx as nx
@@ -11,14 +12,16 @@ import cluspr
 from cluspr.algorithms.ilp import solver
 from cluspr.judging.metrics import objective
 from cluspr.workloads import nine_node_scenario
-from tests.cluspr.samples import diamond, examples, flow, scenarios
+from tests.cluspr.algorithms.plus.cases import scarce
+from tests.cluspr.samples import diamond, examples, flow, scarce_scenarios, scenarios
 
 
+@cache
 def fewest_instances(rates, capacity):
     """By trying every assignment."""
-    packings = product(range(len(rates)), repeat=len(rates))
     fits = lambda bins: all(sum(r for r, b in zip(rates, bins, strict=True) if b == one) <= capacity for one in bins)  # noqa: E731
-    return min((len(set(bins)) for bins in packings if fits(bins)), default=float("inf"))
+    counts = range(1, len(rates) + 1)
+    return next((n for n in counts if any(map(fits, product(range(n), repeat=len(rates))))), float("inf"))
 
 
 def brute_force(scenario, prices=None):
@@ -42,7 +45,8 @@ def brute_force(scenario, prices=None):
 
     def value(choice):
         rates, on_link, cores, memory_gb = {}, Counter(), Counter(), Counter()
-        cost = 0
+        named = Counter()
+        cost = prices.server_price * len({node for _, hosts, _ in choice for node in hosts}) if prices else 0
         for one, hosts, hops in choice:
             for site in zip(one.chain, hosts, strict=True):
                 rates.setdefault(site, []).append(one.rate_mbps)
@@ -51,11 +55,15 @@ def brute_force(scenario, prices=None):
                 on_link[link if link.shared else hop] += one.rate_mbps / link.capacity_mbps
                 cost += prices.hop_price * one.rate_mbps if prices else 0
         for (name, node), served in rates.items():
-            if (count := fewest_instances(served, kinds[name].rate_mbps)) > len(served):
+            if (count := fewest_instances(tuple(served), kinds[name].rate_mbps)) > len(served):
                 return 0
-            cores[node] += count * kinds[name].cores / nodes[node].cores
-            cost += prices.core_price * count * kinds[name].cores if prices else 0
+            used = count * kinds[name].cores + sum(served) * kinds[name].cores_per_mbps
+            cores[node] += used / nodes[node].cores
+            cost += prices.core_price * used if prices else 0
+            named.update({(node, need): count * amount for need, amount in kinds[name].needs.items()})
             memory_gb[node] += count * kinds[name].memory_gb / nodes[node].memory_gb
+        if any(amount > nodes[node].resources.get(need, 0) for (node, need), amount in named.items()):
+            return 0
         if max([*on_link.values(), *cores.values(), *memory_gb.values()], default=0) > 1 + 1e-9:
             return 0
         return cost - 10_000 * len(choice) if prices else cores.total() + on_link.total() - len(choice)
@@ -108,6 +116,34 @@ def test_the_steps_for_large_models_enclose_the_optimum(scenario):
     assert cluspr.check_plan(scenario, plan) == []
     assert plan.details["objective"] == pytest.approx(objective(scenario, plan))
     assert plan.details["bound"] - 1e-5 <= brute_force(scenario) <= plan.details["objective"] + 1e-5
+
+
+def assert_cheapest(scenario):
+    plan = cluspr.plan(scenario, "ilp", objective="cost")
+    assert cluspr.check_plan(scenario, plan) == []
+    assert plan.details["status"] == "optimal"
+    least = brute_force(scenario, scenario.prices)
+    assert plan.details["objective"] - 10_000 * len(plan.flows) == pytest.approx(least, abs=1e-4)
+    return plan
+
+
+@examples(30)
+@given(scarce_scenarios(most_nodes=3, most_flows=2, longest_chain=2), st.sampled_from([(1, 1, 20), (0, 0.1, 1)]))
+def test_equals_brute_force_with_scarce_resources_on_awkward_networks(scenario, prices):
+    assert_cheapest(replace(scenario, prices=cluspr.Prices(*prices)))
+    assert cluspr.plan(scenario, "ilp").details["objective"] == pytest.approx(brute_force(scenario), abs=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_equals_brute_force_where_flows_compete_for_scarce_resources(seed):
+    assert_cheapest(scarce(seed, flows=3))
+
+
+@pytest.mark.parametrize(("server_price", "servers"), [(0, 2), (5, 1)])
+def test_a_price_on_servers_gathers_instances(server_price, servers):
+    flows = flow("f", src="quick", dst="z"), flow("g", ["ids"], src="slow", dst="z")
+    plan = assert_cheapest(replace(diamond(*flows), prices=cluspr.Prices(1, 1, server_price)))
+    assert len({instance.node for instance in plan.instances}) == servers
 
 
 def test_a_dense_network_of_hundreds_of_nodes_gets_a_plan_and_a_gap():

@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import cache
 from random import Random
 
-from cluspr import Allocation, Flow, Link, NFType, Node, Scenario
+from cluspr import Allocation, Flow, Link, NFType, Node, Prices, Scenario
 from cluspr.errors import CapacityError
 from cluspr.formats import load_network
 from cluspr.judging.check import check
@@ -83,3 +83,22 @@ def every_outcome(scenario, budget):
 
     serve(0, 0, [])
     return outcomes
+
+
+def scarce(seed, nodes=3, flows=4):
+    """A ring on which GPUs, cores for the load, strict bounds and the servers' price all matter."""
+    draw, names = Random(seed), "abcdefgh"[:nodes]
+    gpus = [1, *(draw.choice((0, 1, 2)) for _ in names[1:])]
+    hosts = [Node(name, "edge", draw.choice((2, 3, 4)), 6, {"gpu": n}) for name, n in zip(names, gpus, strict=True)]
+    links = [Link(names[n - 1], names[n], draw.choice((1, 2, 5)), 1000) for n in range(nodes)]
+    kinds = (
+        NFType("x", 0.5, 2, 10, cores_per_mbps=draw.choice((0.1, 0.3))),
+        NFType("y", 1, 1, 10, cores_per_mbps=draw.choice((0, 0.2)), needs={"gpu": 1}),
+    )
+    network, made = Network(hosts, links), []
+    for number in range(flows):
+        src, dst = draw.sample(names, 2)
+        chain = tuple(draw.choices("xy", k=draw.choice((1, 2))))
+        bound_ms = network.shortest_delay_ms(src, dst) * draw.choice((1, 1.5, 2.5))
+        made.append(Flow(f"f{number}", src, dst, chain, draw.choice((3, 4, 6)), bound_ms, strict=draw.random() < 0.6))
+    return Scenario(tuple(hosts), tuple(links), kinds, tuple(made), prices=Prices(1, 0.1, draw.choice((2, 10))))

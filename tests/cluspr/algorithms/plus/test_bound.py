@@ -13,7 +13,7 @@ from cluspr.algorithms.plus.problem import Problem, Substrate
 from cluspr.judging.metrics import metrics
 from cluspr.network import Network
 from cluspr.running.planning import plan
-from tests.cluspr.algorithms.plus.cases import every_outcome, planned, tiny
+from tests.cluspr.algorithms.plus.cases import every_outcome, planned, scarce, tiny
 from tests.cluspr.samples import diamond, examples, flow, host, ledger, scenarios
 
 
@@ -90,6 +90,20 @@ def test_it_sees_the_limits_of_instances_budget_and_links(monkeypatch):
     both_ways = [*flows[:3], *(replace(one, src="z", dst="a") for one in flows[3:])]
     shared = tuple(replace(link, shared=True) for link in narrow.links[:2])
     assert lagrangian.most_met(problem_of(replace(diamond(*both_ways), links=shared)), 9) == 3
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_it_is_never_below_the_optimum_with_scarce_resources(seed):
+    scenario, budget = scarce(seed), 3 + seed % 3
+    assert_never_below(scenario, budget, max(met for _, met in every_outcome(scenario, budget)))
+
+
+@pytest.mark.parametrize("limit", [{"needs": {"gpu": 1}}, {"cores_per_mbps": 0.3}])
+def test_it_sees_named_resources_and_the_cores_of_the_load(limit, monkeypatch):
+    monkeypatch.undo()
+    scenario = diamond(*(flow(f"f{number}", rate_mbps=5, max_delay_ms=2) for number in range(6)))
+    nodes = tuple(replace(node, resources={"gpu": 1}) for node in scenario.nodes)
+    assert lagrangian.most_met(problem_of(replace(scenario, nodes=nodes, nf_types=(NFType("nat", **limit),))), 9) == 2
 
 
 def test_a_host_is_worth_no_more_than_its_best_fitting():
