@@ -12,6 +12,7 @@ import typer
 from cluspr.commands.inputs import Delays, Format, Roles
 from cluspr.errors import InputError
 from cluspr.model import Scenario
+from topologies.errors import counted, printable
 
 commands = typer.Typer()
 
@@ -32,7 +33,6 @@ def topology(
     """Describe, print or draw a network."""
     from cluspr.formats.loading import network_and_format
     from cluspr.formats.writing import json_text, to_json
-    from topologies.errors import printable
     from topologies.named import names
 
     if list_names:
@@ -76,6 +76,12 @@ def _facts(scenario: Scenario) -> Iterator[tuple[str, str]]:
     yield "Nodes", f"{len(nodes)}: " + ", ".join(f"{roles[role]} {role}" for role in ("access", "edge", "core"))
     cores, memory_gb = sum(node.cores for node in hosts), sum(node.memory_gb for node in hosts)
     yield "Hosts", f"{len(hosts)}, with {cores:,.10g} cores and {memory_gb:,.10g} GB in all"
+    named: Counter[str] = Counter()
+    for node in hosts:
+        named.update(node.resources)
+    if named:
+        having = {name: sum(bool(node.resources.get(name)) for node in hosts) for name in named}
+        yield "Resources", ", ".join(f"{named[name]:,.10g} {name} on {counted(having[name], 'host')}" for name in named)
     yield "Links", str(len(links))
     if links:
         network = Network(nodes, links)

@@ -3,12 +3,13 @@
 It may well trust `free_mbps` and `can_host`, though two stages can grow on one node, and a strict flow can be late.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 from cluspr.allocation import Allocation
 from cluspr.errors import CapacityError
-from cluspr.model import Flow, Instance, Route, route_delay_ms
+from cluspr.model import Flow, Instance, Route
 
 Result = TypeVar("Result")
 
@@ -66,9 +67,8 @@ class _Quiet:
         except CapacityError as refusal:
             allocation.reject(flow, str(refusal))
         chain = (allocation.instances.get(name) or self._unopened[name][0] for name in instances)
-        path = allocation.network.walk([flow.src, *(instance.node for instance in chain), flow.dst])
-        delay_ms = route_delay_ms(path, flow.chain, allocation.network.link_delay_ms, allocation.nf_types)
-        return Route(flow.id, tuple(instances), path, delay_ms)
+        stops = (flow.src, *(instance.node for instance in chain), flow.dst)
+        return Route(flow.id, tuple(instances), stops, math.inf)  # It is served never.
 
     def move(self, flow_id: str, instances: Sequence[str], *args: Any, **options: Any) -> Route:
         try:

@@ -10,7 +10,7 @@ from typing import Any
 
 from cluspr.errors import InputError
 from cluspr.formats.scenario.flows import FlowReader
-from cluspr.model import TOLERANCE, Flow, Scenario
+from cluspr.model import TOLERANCE, Flow, NFType, Scenario, resource_names
 from topologies import limits
 from topologies.errors import FormatError, counted, shown
 from topologies.parsing.source import Source
@@ -115,7 +115,7 @@ def scaled(flows: tuple[Flow, ...], total: float | str, network: Scenario, about
 
 def fitting_mbps(flows: tuple[Flow, ...], network: Scenario) -> float:
     """The sum of rates, at their busiest, that "fit" stands for."""
-    if not 0 < (load := max(_load(flows, network), _link_load(flows, network))) < math.inf:
+    if not 0 < (load := max(*_loads(flows, network).values(), _link_load(flows, network))) < math.inf:
         raise FormatError("cannot be `fit`: the network has no cores, or the flows take nothing of it", "total")
     return float(f"{_peak(flows, lambda flow: flow.rate_mbps) * _FITTING_SHARE / load:.3g}")
 
@@ -134,9 +134,11 @@ def split(flows: tuple[Flow, ...], network: Scenario, about: Source) -> tuple[Fl
         )
     if large := [count for count in parts if count > 1]:
         about.note(f"split {counted(len(large), 'demand')} too large for an instance into {sum(large):,} equal flows")
-    if 1 < (load := _load(flows, network)) < math.inf:
+    resource, load = max(_loads(flows, network).items(), key=lambda item: item[1])
+    if 1 < load < math.inf:
+        scarce = "cores or memory" if resource in resource_names(()) else resource
         about.note(
-            f"the demands need {load:,.1f} times the cores or memory that the network has, so many will be rejected; "
+            f"the demands need {load:,.1f} times the {scarce} that the network has, so many will be rejected; "
             "--total fit scales them down"
         )
     result: list[Flow] = []
@@ -148,21 +150,31 @@ def split(flows: tuple[Flow, ...], network: Scenario, about: Source) -> tuple[Fl
 
 
 def _parts(flows: Sequence[Flow], network: Scenario) -> list[int]:
-    rates_mbps = {kind.name: kind.rate_mbps for kind in network.nf_types}
+    rates_mbps = {kind.name: _most_mbps(kind, network) for kind in network.nf_types}
     slowest_mbps = cache(lambda chain: min((rates_mbps[name] for name in chain), default=math.inf))
     return [max(math.ceil(min(flow.rate_mbps / (slowest_mbps(flow.chain) + TOLERANCE / 2), 1e18)), 1) for flow in flows]
 
 
-def _load(flows: Sequence[Flow], network: Scenario) -> float:
-    """The share of all cores, or of all memory if that is more, that the flows would take in full instances."""
-    shares = []
-    for resource in "cores", "memory_gb":
-        per_mbps = {kind.name: getattr(kind, resource) / kind.rate_mbps for kind in network.nf_types}
+def _most_mbps(kind: NFType, network: Scenario) -> float:
+    """What one instance serves: its rate, or less if no node has the cores for that."""
+    if not kind.cores_per_mbps:
+        return kind.rate_mbps
+    from cluspr.network import Network
+
+    most_mbps = float(Network(network.nodes, ()).most_load_mbps(kind).max())
+    return min(kind.rate_mbps, most_mbps) if most_mbps > 0 else kind.rate_mbps
+
+
+def _loads(flows: Sequence[Flow], network: Scenario) -> dict[str, float]:
+    """The share of each of the nodes' resources that the flows would take in full instances."""
+    shares, full_mbps = {}, [(kind, _most_mbps(kind, network)) for kind in network.nf_types]
+    for resource in resource_names(network.nf_types):
+        per_mbps = {kind.name: kind.holds(mbps).get(resource, 0) / mbps for kind, mbps in full_mbps}
         of_chain = {chain: sum(per_mbps[name] for name in chain) for chain in {flow.chain for flow in flows}}
         needed = _peak(flows, lambda flow, of_chain=of_chain: flow.rate_mbps * of_chain[flow.chain])  # type: ignore[misc]
-        there = sum(getattr(node, resource) for node in network.nodes)
-        shares.append(needed / there if there else math.inf if needed else 0)
-    return max(shares)
+        there = sum(node.offers().get(resource, 0) for node in network.nodes)
+        shares[resource] = needed / there if there else math.inf if needed else 0
+    return shares
 
 
 def _link_load(flows: Sequence[Flow], network: Scenario) -> float:
