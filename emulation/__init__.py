@@ -3,11 +3,22 @@
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from emulation.handles import Background, Controller, Host, LiveFlow, LiveInstance, LiveLink, Switch
+    from emulation.handles import Background, Controller, Host, LiveFlow, LiveInstance, LiveLink, Service, Switch
     from emulation.measure.running.recording import Result
     from emulation.testbed import Testbed
 
-__all__ = ["Background", "Controller", "Host", "LiveFlow", "LiveInstance", "LiveLink", "Result", "Switch", "Testbed"]
+__all__ = [
+    "Background",
+    "Controller",
+    "Host",
+    "LiveFlow",
+    "LiveInstance",
+    "LiveLink",
+    "Result",
+    "Service",
+    "Switch",
+    "Testbed",
+]
 
 if not TYPE_CHECKING:  # Each is imported on first use, so that the subcommands start quickly.
 

@@ -27,6 +27,8 @@ from emulation.network.openflow_relay import OpenFlowRelay
 from emulation.network.openvswitch import OpenVSwitch
 from emulation.network.traffic_matches import TrafficMatches
 from emulation.nfs.instances import Instances
+from emulation.nfs.middleboxes import Middleboxes
+from emulation.nfs.services import Services
 from emulation.system.containment import janitor_watching, run_directory
 from emulation.system.namespaces import WITHOUT_IPV6, NetworkNamespace
 from emulation.system.prerequisites import require_packages
@@ -49,7 +51,8 @@ class Settings:
     controller_url: str | None = None
     api_port: int = 0
     openflow_port: int = 0
-    nf_configs: Mapping[str, Path] = field(default_factory=dict)
+    nf_configs: dict[str, Path] = field(default_factory=dict)
+    nf_config_folder: Path | None = None
 
 
 @dataclass
@@ -66,12 +69,21 @@ class Emulator:
     faults: Faults
     matches: TrafficMatches
     further_hosts: FurtherHosts
+    middleboxes: Middleboxes
     # What the controller was last set up with, and its revision then. While both hold, it has nothing to forget.
     _fresh: tuple[object, ...] = ()
 
     @property
     def clock(self) -> Clock:
         return self.datapath.clock
+
+    def namespace_of(self, name: str) -> NetworkNamespace:
+        """Of a service or a guest, or else of a node's host."""
+        if (further := self.further_hosts.by_name.get(name)) is None:
+            return self.datapath.host(name).namespace
+        if further.namespace is None:
+            raise InputError(f"{name} is another machine, so nothing can be run on it from here")
+        return further.namespace
 
     def start_afresh(self, algorithm: str, options: Mapping[str, Any], clock: Clock) -> None:
         """The controller forgets every flow. Links and switches stay as they were set."""
@@ -225,11 +237,24 @@ def running_emulator(
             instances = Instances(client, datapath.nf_hosts, settings.clock, settings.nf_configs, directory)
             stack.enter_context(instances.following_controller())
         further_hosts = stack.enter_context(closing(FurtherHosts(datapath, client)))
+        services = stack.enter_context(closing(Services(further_hosts, home, datapath.hosts_file, directory)))
+        configs = settings.nf_configs, settings.nf_config_folder
+        middleboxes = Middleboxes(scenario, instances, services, *configs, datapath.hosts_file, directory)
         faults = Faults(datapath, instances, client, controller, relay)
         datapath.on_config = faults.apply
         matches = TrafficMatches(datapath.wiring)
         emulator = Emulator(
-            scenario, directory, home, client, controller, datapath, instances, faults, matches, further_hosts
+            scenario,
+            directory,
+            home,
+            client,
+            controller,
+            datapath,
+            instances,
+            faults,
+            matches,
+            further_hosts,
+            middleboxes,
         )
         announce("Waiting for the switches to connect")
         emulator.wait_until_ready()

@@ -32,9 +32,10 @@ from emulation.handles import (
     LiveInstance,
     LiveLink,
     NFHost,
+    Service,
     Switch,
     instances_of,
-    node_of,
+    name_of,
 )
 from emulation.measure.running.all_at_once import deploy
 from emulation.measure.running.pacing import Pacing
@@ -97,6 +98,7 @@ class Testbed:
             nf_configs=find_nf_configs(
                 None if nf_config is None else Path(nf_config), lambda note: progress(f"Note: {note}")
             ),
+            nf_config_folder=None if nf_config is None else Path(nf_config).resolve(),
         )
         self._name, self._progress, self._status, self._real_nfs = name, progress, status, real_nfs
         self._stack = ExitStack()
@@ -182,6 +184,33 @@ class Testbed:
             raise InputError(unknown("instance", instance_id, known))
         return known[instance_id]
 
+    def reload(self, name: str) -> list[str]:
+        """Put the changed files of an NF type, an instance or a service in force. Connections survive.
+
+        Returns the ids of those that reloaded. A bad file raises InputError, and the old settings stay.
+        """
+        return self._running().middleboxes.reload(name)
+
+    def add_service(
+        self, name: str, node: str, program: StrPath, command: Sequence[str] = (), *, memory_gb: float = 0
+    ) -> Service:
+        """Run a program at a node, with an address of its own, for flows to start and end at. Waits until it is ready.
+
+        `program` is a manifest or an image. For an image, `command` replaces its own.
+        """
+        if isinstance(command, str):
+            raise InputError(f"command is a list of words, such as {command.split()!r}")
+        self._running().middleboxes.services.add(name, node, os.fspath(program), list(map(str, command)), memory_gb)
+        return self.service(name)
+
+    @property
+    def services(self) -> list[Service]:
+        return list(map(self.service, self._running().middleboxes.services.by_name.copy()))
+
+    def service(self, name: str) -> Service:
+        host = self._running().middleboxes.services.find(name).host
+        return Service(self._running, host.node, host.ip, name)
+
     @property
     def log_directory(self) -> Path:
         """Where the instances write their logs while the testbed runs."""
@@ -229,10 +258,12 @@ class Testbed:
         if id in taken:
             raise InputError(f"there is a flow named {id!r} already")
         taken |= {each.id for each in self.scenario.flows} | self._added.keys()
+        ends, further = {"src": name_of(src), "dst": name_of(dst)}, emulator.further_hosts.by_name
+        nodes = [further[name].node if name in further else emulator.datapath.known(name) for name in ends.values()]
         flow = Flow(
             id or next(name for number in count() if (name := f"f{number}") not in taken),
-            emulator.datapath.known(node_of(src)),
-            emulator.datapath.known(node_of(dst)),
+            nodes[0],
+            nodes[1],
             tuple(chain),
             rate_mbps,
             max_delay_ms,
@@ -241,7 +272,10 @@ class Testbed:
             strict=strict,
         )
         (flow,) = self._runnable([flow])
-        request = emulator.request(flow)
+        named = {end: name for end, name in ends.items() if name in further}
+        if named and traffic is not None:
+            raise InputError("`traffic` is sent between nodes' own hosts, not to or from a service or a guest")
+        request = emulator.request(flow) | named
         given = {"protocol": protocol, "src_ip": src_ip, "dst_ip": dst_ip, "src_port": src_port, "dst_port": dst_port}
         if (match := {key: value for key, value in given.items() if value is not None}) or traffic is None:
             request["match"] = match
@@ -389,8 +423,10 @@ class Testbed:
         return flows
 
     def _as_it_stands(self) -> Scenario:
-        if not (flows := tuple(map(self._as_added, self._running().flows()))):
-            raise InputError("there is no flow to measure. Call add_flow or add_flows first.")
+        """Our senders run on the nodes' own hosts, so the flows of services and guests are left out."""
+        views = (view for view in self._running().flows() if not (view.get("src_host") or view.get("dst_host")))
+        if not (flows := tuple(map(self._as_added, views))):
+            raise InputError("there is no flow between two nodes to measure. Call add_flow or add_flows first.")
         return replace(self.scenario, flows=flows)
 
     def _live_flow(self, view: Mapping[str, Any]) -> LiveFlow:

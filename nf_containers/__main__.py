@@ -10,12 +10,16 @@ import sys
 from _thread import start_new_thread
 from functools import cache, partial
 
-from nf_containers.runtime.catalogue import load
-from nf_containers.runtime.control import answer_until_closed
+from nf_containers.runtime.catalogue import load, settings_files_of
+from nf_containers.runtime.control import answer
 from nf_containers.runtime.function import NetworkFunction, ProgramFunction, Send
 from nf_containers.runtime.instance import Instance
 from nf_containers.runtime.log import Log
+from nf_containers.runtime.operations import Conversation
 from nf_containers.runtime.port import Port
+from nf_containers.runtime.reloading import reload
+from nf_containers.runtime.settings import Limits
+from nf_containers.runtime.settings_files import SettingsFiles
 from nf_containers.runtime.state_store import check_folder
 
 
@@ -35,6 +39,9 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument("--state", metavar="FOLDER", help="where instances keep and share their flows' state")
     parser.add_argument("--dilation", type=float, default=1.0, help="how many times more slowly state ages")
     parser.add_argument("--sightings", help=argparse.SUPPRESS)  # the testbed's file for `Records`
+    parser.add_argument("--hosts", help=argparse.SUPPRESS)  # a program's /etc/hosts
+    parser.add_argument("--memory-bytes", type=int, default=0, help=argparse.SUPPRESS)  # what its type declares
+    parser.add_argument("--last-good", help=argparse.SUPPRESS)  # the testbed's folder for `SettingsFiles`
     return parser
 
 
@@ -53,40 +60,54 @@ def _options() -> argparse.Namespace:
 
 
 def _start(options: argparse.Namespace) -> tuple[Port, Instance, NetworkFunction]:
-    function, limits = load(options.type, options.config)
     try:
         channel = None if options.control_fd is None else socket.socket(fileno=options.control_fd)
     except OSError as error:
         raise ValueError(f"--control-fd {options.control_fd} is not an open socket: {error.strerror}") from None
     if options.state:
         check_folder(options.state)
-    if options.log:
-        try:
-            log = Log(options.log, options.type, options.number, limits.log_lines_per_s, function.counters)
-        except OSError as error:
-            raise ValueError(f"cannot write the log {options.log}: {error.strerror}") from None
-        function.log_to(log.write)
-    try:
-        socket.if_nametoindex(options.interface)
-    except OSError:
-        raise ValueError(f"there is no interface {options.interface!r}") from None
-    port = Port(options.interface, options.number)
-    send: Send = port.send
-    if isinstance(function, ProgramFunction):
-        function.rate_mbps, function.limits = options.rate_mbps, limits
-        send = function.start(options.number, send)
+    conversation, files = Conversation(), settings_files_of(options.type, options.config, options.last_good)
+    (function, limits, port, send), advice = files.start(partial(_start_function, options, conversation, files))
+    if advice:
+        function.log("advice", None, text=advice)
     instance = Instance(function, limits, options.rate_mbps, options.delay_ms, send, options.dilation)
     if options.state:
         instance.keep_state_in(options.state, options.type)
     if options.sightings:
         instance.note_sightings_in(os.open(options.sightings, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o600))
+    if isinstance(function, ProgramFunction):
+        conversation.operations = function.operations()
+    else:
+        conversation.operations = {"reload": partial(reload, function, instance, limits, files)}
     if channel:
-        start_new_thread(_obey, (channel, instance, port))
+        start_new_thread(_obey, (conversation, channel, instance, port))
     return port, instance, function
 
 
-def _obey(channel: socket.socket, instance: Instance, port: Port) -> None:
-    answer_until_closed(channel, instance, port)
+def _start_function(
+    options: argparse.Namespace, conversation: Conversation, files: SettingsFiles, config: str | None
+) -> tuple[NetworkFunction, Limits, Port, Send]:
+    """All that bad settings can make fail."""
+    function, limits = load(options.type, config)
+    try:
+        log = options.log and Log(options.log, options.type, options.number, limits.log_lines_per_s, function.counters)
+    except OSError as error:
+        raise ValueError(f"cannot write the log {options.log}: {error.strerror}") from None
+    function.log_to(conversation.noting_advice(log.write if log else None))
+    try:
+        socket.if_nametoindex(options.interface)
+    except OSError:
+        raise ValueError(f"there is no interface {options.interface!r}") from None
+    port = Port(options.interface, options.number)
+    if not isinstance(function, ProgramFunction):
+        return function, limits, port, port.send
+    function.rate_mbps, function.limits, function.files = options.rate_mbps, limits, files
+    function.hosts_file, function.memory_bytes = options.hosts, options.memory_bytes
+    return function, limits, port, function.start(config, port.send)
+
+
+def _obey(conversation: Conversation, channel: socket.socket, instance: Instance, port: Port) -> None:
+    conversation.hold(channel, lambda line: answer(line, instance, port))
     os._exit(0)  # The main thread is blocked on its socket, and nothing is buffered.
 
 

@@ -9,7 +9,7 @@ source scripts/system_packages.sh
 packages=(gcc libc6-dev openvswitch-switch mininet iperf iproute2 ethtool net-tools kmod nftables)
 extra='' stamp=.venv/installed
 if [[ $* == --tests ]]; then
-    packages+=(iputils-ping traceroute curl tcpdump bubblewrap squid skopeo umoci)
+    packages+=(iputils-ping traceroute curl tcpdump bubblewrap squid nginx skopeo umoci)
     # Ubuntu's chromium only installs a snap. Without a browser, the tests of the pages are skipped.
     grep -qs '^ID=debian' /etc/os-release && packages+=(chromium fonts-dejavu-core)
     extra=test stamp=.venv/installed-tests

@@ -20,6 +20,20 @@ hand_over() {
             -user root -exec chown --no-dereference --reference=. {} +
 }
 
+# We run these programs ourselves, so a package that we add must not start a server, now or at the next boot.
+own_servers='squid|suricata|nginx'
+
+# Debian's packages ask policy-rc.d before they start a daemon. A machine's own policy is left as it is.
+install_without_starting() (
+    policy=/usr/sbin/policy-rc.d
+    if [[ ! -e $policy && ! -L $policy ]]; then
+        trap 'rm -f "$policy"' EXIT
+        printf '#!/bin/sh\necho "$*" | grep -Eqw "%s" && exit 101\nexit 0\n' "$own_servers" >"$policy"
+        chmod 755 "$policy"
+    fi
+    DEBIAN_FRONTEND=noninteractive apt-get -qq install -y --no-install-recommends "$@" >/dev/null
+)
+
 install_packages() {
     if ! command -v dpkg-query >/dev/null; then
         echo "This is not Debian or Ubuntu, so install the equivalents of these yourself: $*"
@@ -37,11 +51,13 @@ install_packages() {
     say "Installing Debian packages: ${missing[*]}"
     [[ ${apt_updated:-} ]] || apt-get -qq update
     apt_updated=yes
-    DEBIAN_FRONTEND=noninteractive apt-get -qq install -y --no-install-recommends "${missing[@]}" >/dev/null
-    # We run these programs ourselves, so a package that we added must not leave a server listening.
+    install_without_starting "${missing[@]}"
     for package in "${missing[@]}"; do
-        if [[ $package =~ ^(squid|suricata)$ && -d /run/systemd/system ]]; then
+        [[ $package =~ ^($own_servers)$ ]] || continue
+        if [[ -d /run/systemd/system ]]; then
             systemctl --quiet disable --now "$package" || true
+        else
+            update-rc.d "$package" disable 2>/dev/null || true
         fi
     done
     say "The Debian packages are installed"

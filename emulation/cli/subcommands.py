@@ -49,25 +49,72 @@ def doctor() -> None:
 
 @tools.command()
 def hosts(context: typer.Context) -> None:
-    """List each node's host name and address."""
+    """List the name, address and node of each host, service and guest."""
     for host, address, node in _ask(context, "hosts")["hosts"]:
-        print(f"{host:6}{address:14}{printable(node)}")
+        print(f"{host:5} {address:14}{printable(node)}")
 
 
 @tools.command("exec", context_settings={"allow_interspersed_args": False})
-def execute(context: typer.Context, node: Node, command: list[str]) -> None:
-    """Run a command on a node's host."""
+def execute(
+    context: typer.Context, where: Annotated[str, typer.Argument(metavar="NODE|INSTANCE|SERVICE")], command: list[str]
+) -> None:
+    """Run a command on a node's host, or beside the program of an instance or a service."""
     command = command[1:] if command[0] == "--" else command
     if not command:
         raise InputError("exec needs a command")
-    with _asking(context, "namespace", node) as (answer, (namespace,)):
-        system_call("setns", namespace, CLONE_NEWNET)
-    if not shutil.which(command[0]):
-        raise InputError(f"cannot run {command[0]!r}: there is no such program")
-    from emulation.network.hosts import with_host_names
+    with _asking(context, "namespace", where) as (answer, namespaces):
+        pass
+    if "kinds" in answer:
+        from emulation.nfs.entrance import Entrance
 
-    command = with_host_names(answer["hosts_file"], command)
+        for namespace in namespaces:
+            os.set_inheritable(namespace, True)
+        entrance = Entrance(dict(zip(answer["kinds"], namespaces, strict=True)), answer["arguments"])
+        command = entrance.command_line(command)
+    else:
+        from emulation.network.hosts import with_host_names
+
+        system_call("setns", namespaces[0], CLONE_NEWNET)
+        if not shutil.which(command[0]):
+            raise InputError(f"cannot run {command[0]!r}: there is no such program")
+        command = with_host_names(answer["hosts_file"], command)
     os.execvp(command[0], command)
+
+
+@tools.command()
+def reload(context: typer.Context, name: Annotated[str, typer.Argument(metavar="TYPE|INSTANCE|SERVICE")]) -> None:
+    """Put changed settings in force, and keep the connections. Bad ones are refused."""
+    reloaded = _ask(context, "reload", name)["reloaded"]
+    print(
+        printable(f"Reloaded {', '.join(reloaded)}" if reloaded else f"No {name} runs. The next reads the new files.")
+    )
+
+
+@tools.command("add-service", context_settings={"allow_interspersed_args": False})
+def add_service(
+    context: typer.Context,
+    name: str,
+    node: Node,
+    program: Annotated[str, typer.Argument(metavar="MANIFEST|IMAGE")],
+    command: Annotated[list[str] | None, typer.Argument(help="For an image, in place of its own.")] = None,
+    memory_gb: Annotated[float, typer.Option(min=0, metavar="GB", help="Report it if it takes more.")] = 0,
+) -> None:
+    """Run a program at a node, with a name and an address of its own, for flows to start and end at."""
+    program = os.path.abspath(program) if os.path.exists(program) else program
+    command = command[1:] if command and command[0] == "--" else command or []
+    print(_ask(context, "add-service", name, node, program, command, memory_gb)["ip"])
+
+
+@tools.command("remove-service")
+def remove_service(context: typer.Context, name: str) -> None:
+    """End a service, and remove its flows."""
+    _ask(context, "remove-service", name)
+
+
+@tools.command()
+def log(context: typer.Context, name: Annotated[str, typer.Argument(metavar="INSTANCE|SERVICE")]) -> None:
+    """Print the log of an instance or a service so far, one JSON object a line."""
+    print(Path(_ask(context, "log", name)["log"]).read_text(errors="replace"), end="")
 
 
 @tools.command()

@@ -1,7 +1,7 @@
 """The private socket through which `cluspr-testbed cut-link`, `exec` and the like reach a running testbed.
 
 It is an abstract Unix socket, so it has no file to leave behind, and each side talks to root only. A request
-names one of a few actions. The testbed runs no command for it: `exec` is handed a namespace and runs its own.
+names one of a few actions. `exec` is handed namespaces, and runs its command itself.
 """
 
 import errno
@@ -15,7 +15,7 @@ from typing import Any
 
 from cluspr.errors import ClusprError, InputError
 
-_MAX_REQUEST_BYTES = 1 << 16
+_MAX_REQUEST_BYTES, _MAX_DESCRIPTORS = 1 << 16, 4
 
 # What to say, and the file descriptors to hand over.
 Answer = tuple[dict[str, Any], list[int]]
@@ -88,7 +88,7 @@ def asking(name: str, *request: object) -> Iterator[Answer]:
         if not _is_root(connection):
             raise ClusprError(f"a program that is not root holds the testbed name {name!r}")
         connection.sendall(json.dumps(request).encode() + b"\n")
-        _, descriptors, _, _ = socket.recv_fds(connection, 1, 1, socket.MSG_CMSG_CLOEXEC)
+        _, descriptors, _, _ = socket.recv_fds(connection, 1, _MAX_DESCRIPTORS, socket.MSG_CMSG_CLOEXEC)
         with connection.makefile("rb") as lines:
             answer = json.loads(lines.readline() or '{"error": "the testbed has ended", "input": false}')
         if "error" in answer:

@@ -134,6 +134,14 @@ class Prompt(CLI):
         """Kill or restore a switch. Usage: switch NODE stop|start"""
         self._choose(line, 1, self.do_switch, stop="kill-switch", start="restore-switch")
 
+    def do_reload(self, line: str) -> None:
+        """Put an NF's changed settings in force. Usage: reload TYPE|INSTANCE|SERVICE"""
+        names = shlex.split(line)
+        for name in names:
+            print(f"Reloaded {', '.join(self._emulator.middleboxes.reload(name)) or 'none, as none runs'}")
+        if not names:
+            print(self.do_reload.__doc__)
+
     def do_dpctl(self, line: str) -> None:
         """Run ovs-ofctl on all switches. Usage: dpctl dump-flows"""
         super().do_dpctl(f"{line} -OOpenFlow13" if line.strip() else line)

@@ -23,10 +23,12 @@ def ping(emulator: Emulator, source: str, destination: str, count: int, interval
     """The round trips, in ms, of the pings that were answered."""
     if not shutil.which("ping"):
         raise ClusprError(f"ping is missing. Run {as_root('apt-get install iputils-ping')}.")
-    datapath, clock = emulator.datapath, emulator.clock
-    source, destination = datapath.known(source), datapath.known(destination)
+    datapath, clock, further = emulator.datapath, emulator.clock, emulator.further_hosts.by_name
+    source, destination = (name if name in further else datapath.known(name) for name in (source, destination))
     command = ["ping", "-n", "-c", str(count), "-i", f"{interval_s:f}", "-W", f"{1 + clock.wall_delay(1):.0f}"]
-    command.append(emulator.datapath.wiring.destination_ip(source, destination))
+    command.append(
+        further[destination].ip if destination in further else datapath.wiring.destination_ip(source, destination)
+    )
     with _running(emulator, source, command) as process:
         output, _ = process.communicate()
     if process.returncode > 1:
@@ -40,6 +42,8 @@ def iperf(emulator: Emulator, source: str, destination: str, duration_s: float, 
     It uses the flow that the two nodes have for such traffic, or else one without NFs for as long as it runs.
     """
     datapath, clock = emulator.datapath, emulator.clock
+    for name in emulator.further_hosts.by_name.keys() & {source, destination}:
+        raise InputError(f"this test is between nodes, and {name} is none. Run iperf there yourself.")
     source, destination = datapath.known(source), datapath.known(destination)
     if not (duration_s > 0 and (udp_mbps is None or udp_mbps > 0)):
         raise InputError("iperf needs a duration and a rate above zero")
@@ -117,7 +121,7 @@ def _flow_for(emulator: Emulator, source: str, destination: str, protocol: str) 
 
 @contextmanager
 def _running(emulator: Emulator, node: str, command: list[str]) -> Iterator["subprocess.Popen[str]"]:
-    namespace = emulator.datapath.hosts[node].namespace
+    namespace = emulator.namespace_of(node)
     with namespace.spawn(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as process:
         try:
             yield process

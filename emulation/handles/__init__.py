@@ -4,11 +4,12 @@ Rates and delays are in the scenario's units. Durations and timeouts are in seco
 """
 
 from emulation.handles.flows import Background, LiveFlow
-from emulation.handles.hosts import Host, NFHost, node_of
+from emulation.handles.hosts import Host, NFHost, name_of, node_of
 from emulation.handles.instances import LiveInstance, instances_of
 from emulation.handles.network import Controller, LiveLink, Switch
+from emulation.handles.services import Service
 
 __all__ = [
-    "Background", "Controller", "Host", "LiveFlow", "LiveInstance", "LiveLink", "NFHost", "Switch", "instances_of",
-    "node_of",
+    "Background", "Controller", "Host", "LiveFlow", "LiveInstance", "LiveLink", "NFHost", "Service", "Switch",
+    "instances_of", "name_of", "node_of",
 ]  # fmt: skip

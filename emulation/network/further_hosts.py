@@ -152,7 +152,8 @@ class FurtherHosts:
                 # What the network delivers to any other address must not go back into it.
                 rules = [f"priority 20 iif {INTERFACE} lookup {_TABLE}", f"priority 200 iif {INTERFACE} blackhole"]
                 _batch(router, [f"rule add {rule}" for rule in rules])
-                router.configure({f"ipv4/conf/{INTERFACE}/forwarding": 1})
+                # A packet that early demux has matched to one of this host's own sockets would not be forwarded.
+                router.configure({f"ipv4/conf/{INTERFACE}/forwarding": 1, "ipv4/ip_early_demux": 0})
                 self._routers.add(host.node)
             # ARP is answered for every address, but by the rules only to this host.
             settings = {"conf/{}/forwarding": 1, "conf/{}/proxy_arp": 1, "conf/{}/arp_ignore": 8}

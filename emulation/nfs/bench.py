@@ -88,7 +88,9 @@ def running_bench(nf_type: str, config: Path | None, processors: set[int]) -> It
         arguments = [nf_type, "--interface=eth0", "--number=1", f"--rate-mbps={_UNLIMITED_MBPS}"]
         arguments += [f"--log={os.devnull}", *([f"--config={config}"] if config else [])]
         changed = threading.Event()
-        nf = stack.enter_context(closing(NFProcess(launcher, host, arguments, directory / "errors.log", changed.set)))
+        nf = stack.enter_context(
+            closing(NFProcess(launcher.launch, host, arguments, directory / "errors.log", changed.set))
+        )
         changed.wait(_START_S)
         bench = Bench(client, server, nf)
         bench.check_alive()

@@ -6,7 +6,7 @@ The testbed asks and the controller answers, so the privileged side has no port 
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -50,6 +50,7 @@ class Instances:
         self._directory = directory
         self.log_directory = directory / "logs"
         self.log_directory.mkdir()
+        self.more_arguments: Callable[[str], list[str]] = lambda _: []  # for an instance of a type
         self._running: dict[_Key, RunningInstance] = {}
         self._refused: dict[_Key, str] = {}
         self._stopped: deque[RunningInstance] = deque(maxlen=MAX_STOPPED)
@@ -98,7 +99,10 @@ class Instances:
         running = self.find(instance_id)
         with self._lock:
             _refresh_stats([running], _LAST_WORDS_S)
-        running.nf.process.kill()
+        if "crash" in running.nf.operations:  # Of a tap, only the program dies.
+            running.nf.call("crash")
+        else:
+            running.nf.process.kill()
 
     @contextmanager
     def without_bursts(self) -> Iterator[None]:
@@ -197,10 +201,13 @@ class Instances:
         arguments += [f"--rate-mbps={clock.wall_mbps(float(entry['rate_mbps']))}"]
         arguments += [f"--delay-ms={clock.wall_delay(float(entry['delay_ms']))}"]
         arguments += [f"--dilation={clock.dilation}", f"--state={self._state.path}"]
+        arguments += self.more_arguments(instance.type)
         if instance.type in self._configs:
             arguments.append(f"--config={self._configs[instance.type]}")
         errors = self._directory / f"nf-{number}-{int(entry['attempt'])}.log"
-        nf = NFProcess(self._launcher, self._hosts[instance.node].namespace, arguments, errors, self._changed.set)
+        nf = NFProcess(
+            self._launcher.launch, self._hosts[instance.node].namespace, arguments, errors, self._changed.set
+        )
         return RunningInstance(instance, number, nf)
 
     def _report(self) -> None:

@@ -6,12 +6,14 @@ import queue
 import socket
 import subprocess
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
-from emulation.nfs.launcher import Launcher
+from cluspr.errors import ClusprError, InputError
+from emulation.nfs.launcher import ForkedProcess
 from emulation.system.containment import last_lines
 from emulation.system.namespaces import NetworkNamespace
 from emulation.system.scheduling import prioritise_nf
@@ -20,7 +22,11 @@ from emulation.system.scheduling import prioritise_nf
 _CHECKS_TO_START = 120
 # Counted in checks and not seconds, so that our own stall is not blamed on the NF.
 _CHECKS_TO_ANSWER = 5
-_REASON_LINES = 8
+_REASON_LINES = 12
+_CALL_TIMEOUT_S = 600  # It gives up on each of its own commands sooner.
+
+# Takes a namespace, arguments, and descriptors for the control socket and for output.
+Launch = Callable[[NetworkNamespace, Sequence[str], int, int], ForkedProcess | subprocess.Popen[Any]]
 
 
 class NFProcess:
@@ -31,7 +37,7 @@ class NFProcess:
 
     def __init__(
         self,
-        launcher: Launcher,
+        launch: Launch,
         namespace: NetworkNamespace,
         arguments: list[str],
         errors: Path,
@@ -39,10 +45,13 @@ class NFProcess:
     ) -> None:
         self.state, self.reason = "starting", ""
         self.stats: dict[str, Any] = {"counters": {}, "flows": [], "socket_drops": 0}
-        self.troubles: dict[str, Any] = {}  # `overload` and `unmovable_flows`, while it has them
+        self.troubles: dict[str, Any] = {}  # `overload`, `unmovable_flows` and `advice`, while it has them
+        self.operations: Sequence[str] = ()  # what `call` can ask beyond a reload, once it is ready
         self._errors, self._on_change = errors, on_change
         self._sightings = errors.with_suffix(".seen")
         self._answers: queue.SimpleQueue[None] = queue.SimpleQueue()
+        self._calls: dict[int, queue.SimpleQueue[dict[str, Any] | None]] = {}
+        self._call_numbers = count()
         self._checks_left = _CHECKS_TO_START
         self._may_be_real_time = False
         self._booking: dict[str, object] = {}
@@ -51,7 +60,7 @@ class NFProcess:
         try:
             with theirs, errors.open("w") as log:
                 arguments = [*arguments, f"--sightings={self._sightings}"]
-                self.process = launcher.launch(namespace, arguments, theirs.fileno(), log.fileno())
+                self.process = launch(namespace, arguments, theirs.fileno(), log.fileno())
         except OSError:
             self._control.close()
             raise
@@ -83,6 +92,27 @@ class NFProcess:
             with suppress(queue.Empty):
                 self._answers.get(timeout=timeout_s)
 
+    def with_stats(self) -> Self:
+        self.request_stats()
+        self.await_stats()
+        return self
+
+    def call(self, operation: str, **details: object) -> dict[str, Any] | None:
+        """Wait for the result, which is None if it has no such operation. A refusal is an InputError."""
+        answers = self._calls[number := next(self._call_numbers)] = queue.SimpleQueue()
+        try:
+            self._ask(operation, call=number, **details)
+            answer = None if self.state == "failed" else answers.get(timeout=_CALL_TIMEOUT_S)
+        except queue.Empty:
+            raise ClusprError(f"the NF did not answer in {_CALL_TIMEOUT_S} s") from None
+        finally:
+            del self._calls[number]
+        if answer is None:
+            raise ClusprError(f"the NF has failed: {self.reason}")
+        if "refused" in answer:
+            raise InputError(answer["refused"])
+        return None if "unknown" in answer else answer
+
     def close(self) -> None:
         """Kill it, and wait until it has gone."""
         self.process.kill()
@@ -110,6 +140,8 @@ class NFProcess:
             self.state, self.troubles, self._booking, self._unsent = "failed", {}, {}, b""
             self._control.close()
         self._answers.put(None)
+        for answers in self._calls.copy().values():
+            answers.put(None)
         self._on_change()
         self.process.kill()
         self.process.wait()
@@ -129,7 +161,11 @@ class NFProcess:
         if message["event"] == "stats":
             self.stats = message
             self._answers.put(None)
+        elif message["event"] == "answer":
+            if answers := self._calls.get(message["call"]):
+                answers.put(message)
         elif message["event"] == "ready":
+            self.operations = message.get("operations", ())
             prioritise_nf(self.process.pid)
             self._may_be_real_time = self._is_real_time()
             self.state = "ready"

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from cluspr.errors import InputError, unknown
 from cluspr.model import Scenario
-from nf_containers.programs.function import prepare_image
 from nf_containers.programs.hosting.sandbox import replaced_files
+from nf_containers.programs.hosting.supervisor import prepare_image
 from nf_containers.programs.manifest import read_manifest
 from nf_containers.runtime.catalogue import check_config, manifest_paths, nf_names
 
@@ -59,6 +59,16 @@ def find_nf_configs(directory: Path | None, note: Callable[[str], None] = lambda
             f"--nf-config: no NF has a file named {' or '.join(sorted(unused))}. It counts only if another includes it."
         )
     return configs
+
+
+def nf_config_of(name: str, folder: Path | None) -> Path | None:
+    """The same for one type, as the folder is now. It is not checked."""
+    if folder is None or not folder.is_dir():
+        return None
+    if (file := folder / f"{name}.toml").is_file():
+        return file
+    manifest = manifest_paths().get(name)
+    return folder if manifest and replaced_files(str(Path(manifest).parent), str(folder)) else None
 
 
 def require_nfs(names: Iterable[str], configs: Mapping[str, Path]) -> None:

@@ -59,6 +59,9 @@ class Firewall(NetworkFunction):
         key = packet.connection
         connection = self.open.get(key, packet.time_s)
         reopens = packet.flags & SYN and not packet.is_reply and connection and connection.ends_s < float("inf")
+        # Only TCP has an end. So that a new rule holds for the rest, they are judged again.
+        if connection and packet.protocol != TCP and not self._consult_rules(key)[0]:
+            connection = None
         if connection is None or reopens or packet.time_s > connection.ends_s:
             allowed, rule = self._consult_rules(key)
             if packet.is_reply or (allowed and packet.flags & RST):

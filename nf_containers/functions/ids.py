@@ -101,6 +101,7 @@ class Ids(NetworkFunction):
         syn_seq = packet.seq if packet.flags & SYN else None
         if stream is None or syn_seq not in (None, stream.syn_seq):
             stream = self.streams.put(key, Stream(shortcut.longest_text_bytes, syn_seq), packet.time_s)
+        stream.seams.widen(shortcut.longest_text_bytes - 1)  # A reload may have brought a longer signature.
         return stream
 
     def _scan(self, packet: Packet, signatures: list[Signature], before: bytes, new: bytes, after: bytes) -> None:

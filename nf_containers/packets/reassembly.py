@@ -21,6 +21,10 @@ class Seams:
         self._margin = max(margin, 1)
         self._runs: list[_Run] = []
 
+    def widen(self, margin: int) -> None:
+        """For longer strings from now on."""
+        self._margin = max(self._margin, margin)
+
     def add(self, seq: int, data: bytes) -> list[tuple[bytes, bytes, bytes]]:
         """(before, new, after) for each stretch of `data` that has not been seen."""
         start, gaps = self._gaps(seq, len(data))

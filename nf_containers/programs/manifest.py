@@ -10,11 +10,18 @@ SHIPPED = os.path.join(os.path.dirname(os.path.abspath(__file__)), "manifests")
 
 # Enough to handle packets, and for a daemon to give up root.
 DEFAULT_CAPABILITIES = "NET_ADMIN", "NET_RAW", "NET_BIND_SERVICE", "SETUID", "SETGID"
-# The others, such as SYS_ADMIN and MKNOD, would let a program out of its sandbox.
-_CAPABILITIES = (
-    *DEFAULT_CAPABILITIES, "CHOWN", "DAC_OVERRIDE", "FOWNER", "FSETID", "IPC_LOCK", "KILL", "NET_BROADCAST", "SETPCAP",
-    "SYS_CHROOT", "SYS_NICE", "SYS_RESOURCE",
+# A server, or an image's own entry point, also expects to manage its files and workers, as Docker lets it.
+_SERVER_CAPABILITIES = (
+    *DEFAULT_CAPABILITIES, "CHOWN", "DAC_OVERRIDE", "FOWNER", "FSETID", "KILL", "SETPCAP", "SYS_CHROOT",
 )  # fmt: skip
+# The others, such as SYS_ADMIN and MKNOD, would let a program out of its sandbox.
+_CAPABILITIES = *_SERVER_CAPABILITIES, "IPC_LOCK", "NET_BROADCAST", "SYS_NICE", "SYS_RESOURCE"
+_MODES = {
+    "router": "the kernel forwards",
+    "bridge": "the program copies frames between left and right",
+    "tap": "the program reads a copy of them on the interface mirror",
+    "service": "flows start or end at the program",
+}
 
 Command = tuple[str, ...]
 
@@ -34,6 +41,16 @@ class Manifest:
     capabilities: tuple[str, ...] = DEFAULT_CAPABILITIES
     ready_text: str | None = None
     install: str | None = None
+    uses_image_command: bool = False
+    reload: tuple[Command, ...] = ()
+    reloaded_text: str | None = None
+    health: Command = ()
+    health_interval_s: int = 2
+    enforce_memory: bool = False
+
+    @property
+    def has_program(self) -> bool:
+        return bool(self.command) or self.uses_image_command
 
     @property
     def folder(self) -> str:
@@ -42,6 +59,15 @@ class Manifest:
     @property
     def name(self) -> str:
         return os.path.basename(self.path).removesuffix(".toml")
+
+    def settings_files(self, config: str | None) -> list[str]:
+        """The files beside it that its commands name, and then the user's own, which replace those."""
+        names = {os.path.normpath(word) for command in (*self.setup, self.command) for word in command}
+        paths = [os.path.join(self.folder, name) for name in sorted(names) if "/" not in name]
+        folder = config and (config if os.path.isdir(config) else os.path.dirname(os.path.abspath(config)))
+        if folder and os.path.isdir(folder) and not os.path.samefile(folder, self.folder):
+            paths += (os.path.join(folder, name) for name in os.listdir(folder))
+        return paths
 
     def error(self, key: str, problem: str) -> ValueError:
         return ValueError(f"{self.path}: {key} {problem}")
@@ -55,7 +81,7 @@ def read_manifest(path: str) -> Manifest:
     given = {key for key in Manifest.__slots__ if key != "path" and key in settings}
     settings.reject_unknown_keys()
     if "mode" not in given:
-        raise settings.error("mode", 'is missing: "router" if the kernel forwards, or "bridge" if the program does')
+        raise settings.error("mode", "is missing: " + "; ".join(f'"{mode}" if {how}' for mode, how in _MODES.items()))
 
     def text(key: str) -> str | None:
         value = settings.text(key) if key in given else None
@@ -67,28 +93,49 @@ def read_manifest(path: str) -> Manifest:
         value = text(key)
         return value and os.path.normpath(os.path.join(os.path.dirname(path), value))
 
+    mode = settings.choice("mode", list(_MODES))
+    # A router needs no command, so it has to ask for the image's.
+    needs_one = mode != "router" and "command" not in given and "image" in given
+    uses_image_command = settings.flag("uses_image_command", needs_one)
+    capabilities = _SERVER_CAPABILITIES if mode == "service" or uses_image_command else DEFAULT_CAPABILITIES
     manifest = Manifest(
         path,
-        mode=settings.choice("mode", ("router", "bridge")),
-        setup=_setup(settings),
-        command=_command(settings) if "command" in given else (),
+        mode=mode,
+        setup=_commands(settings, "setup"),
+        command=_command(settings, "command"),
         rewrites_source=settings.flag("rewrites_source", False),
         stateless=settings.flag("stateless", False),
         image=location("image"),
         fallback_image=location("fallback_image"),
-        capabilities=_capabilities(settings) if "capabilities" in given else DEFAULT_CAPABILITIES,
+        capabilities=_capabilities(settings) if "capabilities" in given else capabilities,
         ready_text=text("ready_text"),
         install=text("install"),
+        uses_image_command=uses_image_command,
+        reload=_commands(settings, "reload"),
+        reloaded_text=text("reloaded_text"),
+        health=_command(settings, "health"),
+        health_interval_s=settings.integer("health_interval_s", 2, least=1, most=3600),
+        enforce_memory=settings.flag("enforce_memory", False),
     )
-    if manifest.mode == "bridge" and not manifest.command:
-        raise settings.error("command", "is missing; in bridge mode a program must copy frames between left and right")
-    if manifest.ready_text and not manifest.command:
-        raise settings.error("ready_text", "needs a command that prints it")
+    _check_together(manifest, settings)
+    return manifest
+
+
+def _check_together(manifest: Manifest, settings: Settings) -> None:
+    if manifest.mode != "router" and not manifest.has_program:
+        how = _MODES[manifest.mode]
+        raise settings.error("command", f"is missing; in {manifest.mode} mode {how}. An image can bring its own")
+    if manifest.uses_image_command and (manifest.command or not manifest.image):
+        raise settings.error("uses_image_command", "needs an image, and no command")
+    for key in "ready_text", "reloaded_text":
+        if getattr(manifest, key) and not manifest.has_program:
+            raise settings.error(key, "needs a command that prints it")
+    if manifest.rewrites_source and manifest.mode in ("tap", "service"):
+        raise settings.error("rewrites_source", f"cannot be true: no packet passes through a {manifest.mode}'s program")
     if manifest.image and manifest.fallback_image:
         raise settings.error("fallback_image", "cannot be given together with image")
     if manifest.stateless and manifest.rewrites_source:
         raise settings.error("stateless", "cannot be true with rewrites_source: replies need the instance's mappings")
-    return manifest
 
 
 def _is_command(value: object) -> TypeGuard[list[str]]:
@@ -99,18 +146,19 @@ def _is_command(value: object) -> TypeGuard[list[str]]:
     )
 
 
-def _command(settings: Settings) -> Command:
-    value = settings.value("command")
-    if not _is_command(value):
-        raise settings.error("command", f'must be a list of words in quotes, such as ["squid", "-N"], not {value!r}')
+def _command(settings: Settings, key: str) -> Command:
+    if key not in settings:
+        return ()
+    if not _is_command(value := settings.value(key)):
+        raise settings.error(key, f'must be a list of words in quotes, such as ["squid", "-N"], not {value!r}')
     return tuple(value)
 
 
-def _setup(settings: Settings) -> tuple[Command, ...]:
-    value = settings.value("setup", [])
+def _commands(settings: Settings, key: str) -> tuple[Command, ...]:
+    value = settings.value(key, [])
     if not isinstance(value, list) or not all(map(_is_command, value)):
         example = '[["nft", "-f", "rules.nft"]]'
-        raise settings.error("setup", f"must be a list of commands, each a list of words: {example}, not {value!r}")
+        raise settings.error(key, f"must be a list of commands, each a list of words: {example}, not {value!r}")
     return tuple(map(tuple, value))
 
 

@@ -8,6 +8,7 @@ from nf_containers.programs.manifest import Manifest
 
 # Debian's package for what we run ourselves, and for programs whose package has another name.
 _PACKAGES = {"bwrap": "bubblewrap", "nft": "nftables", "ip": "iproute2", "tc": "iproute2", "sysctl": "procps"}
+_PACKAGES |= {"nsenter": "util-linux"}
 _SYSTEM_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 
 
@@ -41,6 +42,7 @@ def require(manifest: Manifest) -> str | None:
 
 def _missing_program(manifest: Manifest) -> tuple[str, str] | None:
     commands = [*(("setup", each) for each in manifest.setup), ("command", manifest.command)]
+    commands.append(("health", manifest.health))
     for index, (key, command) in enumerate(commands):
         if not command:
             continue

@@ -9,6 +9,7 @@ from importlib.util import module_from_spec, spec_from_file_location
 
 from nf_containers.runtime.function import NetworkFunction, ProgramFunction
 from nf_containers.runtime.settings import Limits, hint, read_settings
+from nf_containers.runtime.settings_files import SettingsFiles
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 _FUNCTIONS, _MANIFESTS = os.path.join(_PACKAGE, "functions"), os.path.join(_PACKAGE, "programs", "manifests")
@@ -52,6 +53,14 @@ def load(name: str, config_path: str | os.PathLike[str] | None) -> tuple[Network
     loaded = function_class(settings), Limits(settings)
     settings.reject_unknown_keys()
     return loaded
+
+
+def settings_files_of(name: str, config: str | None, kept_in: str | None) -> SettingsFiles:
+    def paths_of(config: str | None) -> list[str]:
+        function_class = _function_class(name)
+        return function_class.settings_files(config) if issubclass(function_class, ProgramFunction) else [config or ""]
+
+    return SettingsFiles(name, config, kept_in, paths_of)
 
 
 def load_built_in_functions() -> None:

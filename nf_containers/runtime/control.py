@@ -1,26 +1,14 @@
-"""Answers whoever started the instance, over a stream socket with one JSON object a line."""
+"""Answers whoever started the instance, in a thread of its own, so that the packet loop waits for one socket only."""
 
 import json
 import math
-import socket
 import time
-from contextlib import suppress
 
 from nf_containers.runtime.instance import Instance
 from nf_containers.runtime.port import Port
 
 
-def answer_until_closed(channel: socket.socket, instance: Instance, port: Port) -> None:
-    """This blocks, in a thread of its own, so that the packet loop has only one socket to wait for."""
-    channel.setblocking(True)
-    with suppress(OSError), channel.makefile("rb") as lines:
-        channel.sendall(b'{"event": "ready"}\n')
-        for line in lines:
-            if answer := _answer(line, instance, port):
-                channel.sendall(json.dumps(answer).encode() + b"\n")
-
-
-def _answer(line: bytes, instance: Instance, port: Port) -> dict[str, object] | None:
+def answer(line: bytes, instance: Instance, port: Port) -> dict[str, object] | None:
     try:
         message = json.loads(line)
         ask = message["ask"]

@@ -2,12 +2,13 @@
 
 import os
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from math import inf
 from typing import Any, ClassVar
 
 from nf_containers.packets.packet import Packet
 from nf_containers.runtime.settings import Limits, Settings, read_settings
+from nf_containers.runtime.settings_files import SettingsFiles
 from nf_containers.runtime.table import Table
 
 # The frame to pass on; or None, to drop the packet; or a list of frames to send in its place.
@@ -50,14 +51,21 @@ class NetworkFunction:
 
     def __init__(self, settings: Settings) -> None:
         self.counters: Counter[str] = Counter()
-        self._max_connections = settings.integer("max_connections", 16384, least=1)
-        self._idle_timeout_s = settings.integer("idle_timeout_s", 600, least=2 * SHORTCUT_S)
         self._tables: list[Table[Any]] = []
         self._write_log: Callable[[str, Packet | None, dict[str, object]], None] | None = None
+        self._take(settings)
+
+    def _take(self, settings: Settings) -> None:
+        self._max_connections = settings.integer("max_connections", 16384, least=1)
+        self._idle_timeout_s = settings.integer("idle_timeout_s", 600, least=2 * SHORTCUT_S)
+        self._tables_to_reuse = self._tables.copy()
         self.configure(settings)
 
     def configure(self, settings: Settings) -> None:
-        """Read settings and make tables. This also runs just to check a config file."""
+        """Read settings and make tables. This also runs just to check a config file.
+
+        It runs again at a reload. `table` then returns the tables that it made the first time, in the same order.
+        """
 
     def process(self, packet: Packet) -> Verdict:
         raise NotImplementedError
@@ -84,7 +92,11 @@ class NetworkFunction:
 
         The entries of a table that `configure` makes outlive a restart, and follow their flow to another instance.
         """
-        self._tables.append(Table(self._max_connections, self._idle_timeout_s if expires else inf))
+        bounds = self._max_connections, self._idle_timeout_s if expires else inf
+        if self._tables_to_reuse:
+            (table := self._tables_to_reuse.pop(0)).set_bounds(*bounds)
+            return table
+        self._tables.append(Table(*bounds))
         return self._tables[-1]
 
     def log(self, event: str, packet: Packet | None, /, **details: object) -> None:
@@ -104,9 +116,12 @@ class NetworkFunction:
 class ProgramFunction(NetworkFunction):
     """Stands in front of a real program. Frames that it passes go through the queue and then to the program."""
 
-    # Both are set before `start`.
+    # These are set before `start`.
     rate_mbps: float
     limits: Limits
+    files: SettingsFiles
+    hosts_file: str | None
+    memory_bytes: int
     # A subclass may define a method that takes the place of `port.pump`, to wait for what the program sends as well.
     pump: Any = None
 
@@ -114,12 +129,23 @@ class ProgramFunction(NetworkFunction):
     def read_config(cls, path: str | os.PathLike[str] | None) -> Settings:
         return read_settings(path)
 
-    def start(self, number: int, send: Send) -> Send:
+    @classmethod
+    def settings_files(cls, config: str | None) -> list[str]:
+        raise NotImplementedError
+
+    def start(self, config: str | None, send: Send) -> Send:
         """Start the program, and return what hands it a frame. `send` hands a frame back to the switch."""
+        raise NotImplementedError
+
+    def operations(self) -> dict[str, Callable[..., Any]]:
+        """What can be done to it once it has started: see `Conversation`."""
         raise NotImplementedError
 
     def amend_stats(self, stats: dict[str, Any]) -> None:
         """Add what the program has counted."""
+
+    def book(self, rates_mbps: Mapping[int, float], priorities: Mapping[int, Mapping[int, int]]) -> None:
+        """The instance's flows. Called from another thread."""
 
     def forget(self, flow: int) -> None:
         """The flow has left this instance. Called from another thread."""

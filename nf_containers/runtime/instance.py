@@ -1,7 +1,9 @@
 """One running function behind its service rate and queues. It is given the time and a frame, and opens no socket."""
 
+from _thread import allocate_lock
 from collections import Counter, deque
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 from nf_containers.packets.packet import IP_AT, STAGE_AT, TCP, MalformedError, Packet
@@ -53,6 +55,7 @@ class Instance:
         self._find_stream = self._fast_path.streams.get
         self._overload = OverloadWatch(self._offered)
         self._store: StateStore | None = None
+        self._asking = allocate_lock()
         self.allow_bursts(True)
 
     def keep_state_in(self, folder: str, nf_type: str) -> None:
@@ -72,8 +75,17 @@ class Instance:
         if self._store:
             self._store.forget(departed)
         if isinstance(self._function, ProgramFunction):
+            self._function.book(rates_mbps, priorities or {})
             for flow in departed:
                 self._function.forget(flow)
+
+    @contextmanager
+    def between_packets(self) -> Iterator[None]:
+        """For another thread to change the function. It then sees the next packet of every stream."""
+        with self._asking:
+            yield
+            for stream in self._fast_path.streams.values():
+                stream.expires_s = -1.0
 
     def allow_bursts(self, allowed: bool) -> None:
         """Without bursts, a frame waits whenever another is still being served."""
@@ -200,7 +212,8 @@ class Instance:
         self._count(record, len(frame))
         self.judging, verdict = frame, None
         try:
-            verdict = self._ask_function(Packet(frame, now_s / self._dilation), record, now_s)
+            with self._asking:
+                verdict = self._ask_function(Packet(frame, now_s / self._dilation), record, now_s)
         except MalformedError:
             self._counters["malformed"] += 1
         except Exception as error:  # A fault in a function costs one packet, not every flow of the instance.

@@ -1,6 +1,7 @@
 """Reads a function's TOML config file. A key that nothing asks for is an error."""
 
 import os
+import re
 from codecs import BOM_UTF16_BE, BOM_UTF16_LE
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -12,9 +13,10 @@ _QUEUE_MS = 25
 class Settings:
     """One table of a config file. Each reader returns its default for an absent key, or raises ValueError."""
 
-    def __init__(self, values: dict[str, Any] | None = None, place: str = "") -> None:
+    def __init__(self, values: dict[str, Any] | None = None, place: str = "", source: str = "", start: int = 0) -> None:
+        """The table begins at the offset `start` of the file's text, `source`."""
         self._values = values or {}
-        self._place = place
+        self._place, self._source, self._start = place, source, start
         self._asked: set[str] = set()
         self._children: list[Settings] = []
 
@@ -23,7 +25,7 @@ class Settings:
         return key in self._values
 
     def error(self, key: str, problem: str) -> ValueError:
-        return ValueError(f"{self._place}{key} {problem}")
+        return ValueError(f"{self._place}{key} {problem}{self._line_of(key)}")
 
     def value(self, key: str, default: Any = None) -> Any:
         """The value unchecked. With no default, the key is required."""
@@ -88,16 +90,39 @@ class Settings:
         values = self.value(key, [])
         if not isinstance(values, list) or not all(isinstance(value, dict) for value in values):
             raise self.error(key, f"must be a list of tables, each headed [[{key}]]")
-        tables = [Settings(value, f"{self._place}{key} entry {n}: ") for n, value in enumerate(values, start=1)]
+        starts = self._offsets(rf"^[ \t]*\[\[\W*{re.escape(key)}\W*?\]\]") or self._offsets(
+            r"[\[,]\s*\{", self._offset_of(key)
+        )
+        source = self._source if len(starts) >= len(values) else ""
+        tables = [
+            Settings(value, f"{self._place}{key} entry {n + 1}: ", source, starts[n] if source else 0)
+            for n, value in enumerate(values)
+        ]
         self._children += tables
         return tables
 
     def reject_unknown_keys(self) -> None:
         for key in self._values:
             if key not in self._asked:
-                raise ValueError(f"{self._place}unknown key {key!r}{hint(key, self._asked)}")
+                raise ValueError(f"{self._place}unknown key {key!r}{hint(key, self._asked)}{self._line_of(key)}")
         for child in self._children:
             child.reject_unknown_keys()
+
+    def _line_of(self, key: str) -> str:
+        """tomllib keeps no places, so the key is looked for. A missing one gets the line of its table."""
+        offset = self._offset_of(key) if key in self._values else self._start
+        return f" (at line {self._source.count(chr(10), 0, offset) + 1})" if self._source and offset else ""
+
+    def _offset_of(self, key: str) -> int:
+        found = self._offsets(rf"""(^|[{{,\[]|(?<=\{{))[ \t"']*{re.escape(key)}[ \t"']*[=.\]]""", self._start)
+        return found[0] if found else self._start
+
+    def _offsets(self, pattern: str, start: int = 0) -> list[int]:
+        """Of the last character of each match outside comments."""
+        if not self._source:
+            return []
+        text = re.sub(r"(?m)^[ \t]*#.*", lambda comment: " " * len(comment[0]), self._source)
+        return [match.end() - 1 for match in re.compile(pattern, re.MULTILINE).finditer(text, start)]
 
 
 class Limits:
@@ -131,7 +156,7 @@ def read_settings(path: str | os.PathLike[str] | None) -> Settings:
         with open(path, "rb") as file:
             raw = file.read()
         text = raw.decode("utf-16" if raw.startswith((BOM_UTF16_LE, BOM_UTF16_BE)) else "utf-8-sig")
-        settings = Settings(tomllib.loads(text), f"{path}: ")
+        settings = Settings(tomllib.loads(text), f"{path}: ", text)
     except OSError as error:
         raise ValueError(f"cannot read {path}: {error.strerror}") from None
     except UnicodeDecodeError:

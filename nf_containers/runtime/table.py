@@ -19,8 +19,10 @@ class Table(Generic[Value]):
         self.entries: OrderedDict[Hashable, tuple[Value, float]] = OrderedDict()
         # Called before each access, with the key if its entry may change.
         self.before_use: Callable[..., None] = _nothing
-        self._limit = limit
-        self._idle_s = idle_s
+        self.set_bounds(limit, idle_s)
+
+    def set_bounds(self, limit: int, idle_s: float) -> None:
+        self._limit, self._idle_s = limit, idle_s
 
     def __len__(self) -> int:
         return len(self.entries)
@@ -65,7 +67,7 @@ class Table(Generic[Value]):
         entries.move_to_end(key)
         while used_s - next(iter(entries.values()))[1] > self._idle_s:
             entries.popitem(last=False)
-        if len(entries) > self._limit:
+        while len(entries) > self._limit:
             entries.popitem(last=False)
             self.evictions += 1
 

@@ -51,10 +51,10 @@ class Process:
             self.popen = stack.enter_context(host.call(subprocess.Popen, command, pass_fds=[theirs.fileno()]))
             stack.callback(self.popen.kill)
             self.control = stack.enter_context(ours.makefile("rwb", 0))
-        assert json.loads(self.control.readline()) == {"event": "ready"}
+        assert json.loads(self.control.readline())["event"] == "ready"
 
-    def ask(self, question):
-        self.control.write(json.dumps({"ask": question}).encode() + b"\n")
+    def ask(self, question, **details):
+        self.control.write(json.dumps({"ask": question, **details}).encode() + b"\n")
         return json.loads(self.control.readline())
 
 

@@ -105,7 +105,7 @@ class Recording(ABC):
         measurements = traffic.measurements()
         self.failure = self.failure or traffic.failure
         cause = str(self.failure).strip() if self.failure else None if is_whole else self._cut_short_by
-        notes = (*self.notes, *measurements.notes)
+        notes = (*self.notes, *measurements.notes, *self._emulator.middleboxes.notes())
         if cause is not None:
             notes = (f"These results are partial, from {measurements.duration_s:g} s of traffic: {cause}", *notes)
         return replace(measurements, partial=cause is not None, notes=notes)

@@ -73,19 +73,29 @@ table ip cluspr {{
 
 def make_interfaces(is_router: bool) -> tuple[int, int]:
     """The descriptors, which do not block, of the other ends of `left` and `right`."""
-    for name, value in (_SETTINGS | _ROUTER_SETTINGS if is_router else _SETTINGS).items():
-        with suppress(FileNotFoundError):
-            Path("/proc/sys/net", name).write_text(str(value))
-    taps = _open_tap("left"), _open_tap("right")
-    commands = "link set lo up\n"
-    for name in "left", "right":
-        commands += f"link set {name} address {ROUTER_MAC.hex(':')} arp off txqueuelen {_QUEUE_FRAMES} up\n"
-    commands += _ROUTES if is_router else ""
-    done = subprocess.run([tool("ip"), "-batch", "-"], input=commands, capture_output=True, text=True)
-    if done.returncode:
-        raise ValueError(f"cannot set up left and right: {done.stderr.strip()}")
+    settings, routes = (_SETTINGS | _ROUTER_SETTINGS, _ROUTES) if is_router else (_SETTINGS, "")
+    left, right = _make_taps(("left", "right"), settings, routes)
     if is_router:
         _load_rules()
+    return left, right
+
+
+def make_mirror() -> int:
+    """The same for `mirror`, the one interface of a program that only watches."""
+    return _make_taps(("mirror",), _SETTINGS, "")[0]
+
+
+def _make_taps(names: tuple[str, ...], settings: dict[str, int], routes: str) -> list[int]:
+    for name, value in settings.items():
+        with suppress(FileNotFoundError):
+            Path("/proc/sys/net", name).write_text(str(value))
+    taps = [_open_tap(name) for name in names]
+    commands = "link set lo up\n"
+    for name in names:
+        commands += f"link set {name} address {ROUTER_MAC.hex(':')} arp off txqueuelen {_QUEUE_FRAMES} up\n"
+    done = subprocess.run([tool("ip"), "-batch", "-"], input=commands + routes, capture_output=True, text=True)
+    if done.returncode:
+        raise ValueError(f"cannot set up {' and '.join(names)}: {done.stderr.strip()}")
     return taps
 
 

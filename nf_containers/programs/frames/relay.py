@@ -4,6 +4,7 @@ import os
 import select
 import socket
 import time
+from collections.abc import Callable
 from math import inf
 from typing import Any, NoReturn
 
@@ -25,12 +26,14 @@ class Relay:
         self._proxy, self._taps, self._is_router, self._pacer, self._send = proxy, taps, is_router, pacer, send
         self._may_wait = False  # whether a frame may be in either queue
         self._send_drops = 0
+        self._was_given = self._gave = False  # a frame, since `responds` last said yes
 
     def enter(self, frame: bytes) -> None:
         """Takes the frames that leave the instance's queue."""
         if untagged := self._proxy.enter(frame, time.monotonic()):
             side = frame[STAGE_AT] & 1
             os.write(self._taps[side], untagged)
+            self._was_given = True
             # The kernel has already forwarded or answered it. If a connection ends here, the proxy must learn that
             # before the next frame goes in.
             if self._is_router and not self._read(1 - side):
@@ -50,6 +53,14 @@ class Relay:
                         self._read(sides[descriptor])
                     elif instance.take(source.recv(MAX_FRAME_BYTES), time.monotonic()):
                         self._may_wait = True
+
+    def responds(self, send_probes: Callable[[], None]) -> bool:
+        """Whether the program has put out a frame, if it was given any. If its rules are why not, probes will pass."""
+        if self._was_given and not self._gave:
+            send_probes()
+            return False
+        self._was_given = self._gave = False
+        return True
 
     def amend_stats(self, stats: dict[str, Any]) -> None:
         """Safe to call from another thread."""
@@ -80,7 +91,7 @@ class Relay:
             frame = os.read(self._taps[side], MAX_FRAME_BYTES)
         except BlockingIOError:
             return None
-        now_s = time.monotonic()
+        now_s, self._gave = time.monotonic(), True
         if (not self._is_router and is_probe(frame)) or not (leaving := self._proxy.leave(frame, side, now_s)):
             return False
         tagged, is_made = leaving

@@ -12,7 +12,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from ipaddress import IPv4Address
 
-from nf_containers.packets.packet import ACK, FIN, ICMP, IP_AT, RST, STAGE_AT, SYN, TCP, UDP, dotted
+from nf_containers.packets.packet import ACK, FIN, IP_AT, RST, STAGE_AT, SYN, TCP, UDP, dotted
+from nf_containers.programs.frames.advisor import Advisor
 from nf_containers.programs.frames.ends import Ends, EndsReader, readdress, stream_of
 from nf_containers.programs.frames.legs import LEFT, RIGHT, UDP_OPEN_S, Leg, Legs, Visit
 from nf_containers.programs.frames.tickets import Ticket, Tickets
@@ -25,6 +26,7 @@ _ALIASES, _ALIAS_COUNT = int(IPv4Address("198.19.0.0")), 1 << 16
 _PUBLIC_NETWORK = int(IPv4Address("100.64.0.0"))
 IPV4 = b"\x08\x00"
 _PUT_OFF_S = 0.5
+_FITS_NO_FLOW = "it fits no flow"
 _MEMO_S, _MEMO_STREAMS = 1, 4096
 _SWITCH = 2  # with LEFT and RIGHT, where a frame can come from
 
@@ -52,8 +54,8 @@ class SfcProxy:
         self, manifest: Manifest, counters: Counter[str], log: Callable[..., None], limit: int, idle_s: float
     ) -> None:
         """It remembers `limit` connections. One that has been idle for `idle_s` stands in no other's way."""
-        self._rewrites_source, self._has_command = manifest.rewrites_source, bool(manifest.command)
-        self._knows_of_rewriting = manifest.rewrites_source
+        self._rewrites_source, self._has_command = manifest.rewrites_source, manifest.has_program
+        self._advisor = Advisor(manifest.rewrites_source, log)
         self._follows_aliases = False  # whether the program has been seen to connect to one
         self._counters, self._log = counters, log
         counters.update(made=0, unattributed=0, unmapped=0, aliased=0, put_off=0)
@@ -129,6 +131,7 @@ class SfcProxy:
             if inside is None:
                 return self._refuse(visit, side, "put_off")
             leg = self._add(Leg(visit, side, ends, inside, now_s))
+            self._advisor.entered(inside)
         leg.is_closed |= bool(flags and flags & RST)
         self._use(leg, now_s)
         entering = None if leg.ends_here else leg
@@ -144,14 +147,18 @@ class SfcProxy:
             if frame[12:IP_AT] != IPV4:
                 raise _UnattributedError("it is not IPv4")
             ends, flags = self._reader.read(frame, side == LEFT, now_s)
-            if not self._knows_of_rewriting and ends.client == int(ROUTER_ADDRESS) and ends.protocol != ICMP:
-                self._knows_of_rewriting = True
-                self._log("advice", text="it sends from its own address, so replies need rewrites_source = true")
-            if ticket := self._tickets.in_mac(frame[6:12]):
-                return self._by_ticket(ticket, side, ends, flags, now_s)
-            return self._by_connection(side, ends, flags, now_s)
+            ticket = self._tickets.in_mac(frame[6:12])
+            if ticket:
+                passage = self._by_ticket(ticket, side, ends, flags, now_s)
+            else:
+                passage = self._by_connection(side, ends, flags, now_s)
+            if side == RIGHT and not passage.direction and flags is not None:
+                self._advisor.left(ends, is_passed_on=bool(ticket))
+            return passage
         except _UnattributedError as error:
             self._count_unattributed(error.reason, error.ends, now_s)
+            if error.reason == _FITS_NO_FLOW and side == RIGHT and (_opens(flags) or ends.protocol == UDP):
+                self._advisor.opened_its_own(ends)
         except (struct.error, IndexError):
             self._count_unattributed("it is cut short", None, now_s)
         return None
@@ -176,7 +183,7 @@ class SfcProxy:
                 self._end_here(request)
         visits = {leg.visit for leg in causes}
         if len(visits) != 1:
-            raise _UnattributedError("it fits several flows" if visits else "it fits no flow", ends)
+            raise _UnattributedError("it fits several flows" if visits else _FITS_NO_FLOW, ends)
         visit = visits.pop()
         leg = own[0] if own else self._open_leg(visit, side, ends, now_s)
         # With the same connection on both sides, the program passes it on and has only lost the ticket.

@@ -14,12 +14,18 @@ from pathlib import Path
 from nf_containers.programs.requirements import tool
 
 _DEFAULT_CACHE = "/var/cache/cluspr/images"
+_CACHE_LAYOUT = 2
+_ZSTD_MAGIC = bytes.fromhex("28b52ffd")
 
 
 @dataclass(frozen=True, slots=True)
 class Image:
+    """`command` is its ENTRYPOINT and CMD, and `folder` its WORKDIR."""
+
     root: str
     environment: dict[str, str] = field(default_factory=dict)
+    command: tuple[str, ...] = ()
+    folder: str = "/"
 
 
 def open_image(path: str) -> Image:
@@ -47,13 +53,26 @@ def open_image(path: str) -> Image:
             fcntl.flock(os.open(entry, os.O_RDONLY), fcntl.LOCK_SH)
     except OSError as error:
         raise ValueError(f"cannot be unpacked into {cache}: {error}") from None
-    settings = json.loads((entry / "bundle/config.json").read_text())["process"].get("env") or []
-    return Image(str(entry / "bundle/rootfs"), dict(each.split("=", 1) for each in settings if "=" in each))
+    root, config = entry / "bundle/rootfs", json.loads((entry / "config.json").read_text()).get("config") or {}
+    environment = {"TERM": "xterm", **_home_of(config.get("User") or "0", root)}
+    environment |= dict(each.split("=", 1) for each in config.get("Env") or [] if "=" in each)
+    command = *(config.get("Entrypoint") or ()), *(config.get("Cmd") or ())
+    return Image(str(root), environment, command, os.path.join("/", config.get("WorkingDir") or ""))
+
+
+def _home_of(user: str, root: Path) -> dict[str, str]:
+    """Nothing, if the image does not know its own USER."""
+    users = root / "etc/passwd"
+    for line in users.read_text(errors="replace").splitlines() if users.is_file() else ():
+        if len(fields := line.split(":")) > 5 and user.partition(":")[0] in (fields[0], fields[2]):
+            return {"HOME": fields[5]}
+    return {}
 
 
 def _fingerprint(path: str) -> str:
     status = os.stat(path)
-    return hashlib.sha256(ascii((path, status.st_size, status.st_mtime_ns, status.st_ino)).encode()).hexdigest()[:24]
+    marks = _CACHE_LAYOUT, path, status.st_size, status.st_mtime_ns, status.st_ino
+    return hashlib.sha256(ascii(marks).encode()).hexdigest()[:24]
 
 
 def _remove_unused(cache: Path) -> None:
@@ -75,11 +94,14 @@ def _unpack(path: str, entry: Path) -> None:
     try:
         (entry / "archive").symlink_to(path)  # skopeo would take a colon in the path for a tag
         # The policy is about signatures from registries. This is a file that the user named.
-        copy = ["--insecure-policy", "--tmpdir", str(entry), "copy", "--quiet", f"{transport}:archive", "oci:layout:nf"]
-        for name, arguments in ("skopeo", copy), ("umoci", ["unpack", "--image", "layout:nf", "bundle"]):
-            done = subprocess.run([tool(name), *arguments], cwd=entry, capture_output=True, text=True, errors="replace")
-            if done.returncode:
-                raise ValueError(f"cannot be unpacked; {name} says: {done.stderr.strip()[-500:]}")
+        skopeo = ["skopeo", "--insecure-policy", "--tmpdir", str(entry)]
+        # umoci 0.4.7 cannot read zstd. It would overwrite HOME and refuse an unknown USER, so it unpacks only files.
+        _run(
+            [*skopeo, "copy", "--quiet", "--dest-compress-format=gzip", f"{transport}:archive", "oci:layout:nf"], entry
+        )
+        (entry / "config.json").write_text(_run([*skopeo, "inspect", "--config", "oci:layout:nf"], entry))
+        (entry / "bundle").mkdir()
+        _run(["umoci", "raw", "unpack", "--image", "layout:nf", "bundle/rootfs"], entry)
         shutil.rmtree(entry / "layout")
         (entry / "source").write_bytes(os.fsencode(path))
     except BaseException:
@@ -87,11 +109,22 @@ def _unpack(path: str, entry: Path) -> None:
         raise
 
 
+def _run(command: list[str], folder: Path) -> str:
+    name, *arguments = command
+    done = subprocess.run([tool(name), *arguments], cwd=folder, capture_output=True, text=True, errors="replace")
+    if done.returncode:
+        raise ValueError(f"cannot be unpacked; {name} says: {done.stderr.strip()[-500:]}")
+    return done.stdout
+
+
 def _transport(path: str) -> str:
     try:
         with tarfile.open(path) as archive:
             names = {os.path.normpath(name) for name in archive.getnames()}
     except (tarfile.TarError, EOFError):
+        with open(path, "rb") as file:
+            if file.read(4) == _ZSTD_MAGIC:
+                raise ValueError("is compressed with zstd. Name the file that `unzstd` makes of it") from None
         raise ValueError("is not a whole tar archive. Make one with `docker save` or `buildah push`") from None
     # Since version 25, `docker save` writes both.
     if "manifest.json" in names:

@@ -1,4 +1,4 @@
-"""How busy a program is, and its priority. Both cover all the processes that descend from it."""
+"""How busy and how large a program is, and its priority. Each covers all the processes that descend from it."""
 
 import os
 import time
@@ -54,29 +54,66 @@ class Priority:
 
 def activity(pid: int) -> tuple[int, bool, bool]:
     """Processor time in ticks, whether a thread runs or waits for a disk, and whether a socket is open."""
-    ticks, is_running, has_socket = 0, False, False
+    ticks, is_running = 0, False
     for thread in _threads(pid):
         state, used = _status(str(thread / "stat"))
         ticks += used
         is_running |= state in (b"R", b"D")
-        with suppress(OSError):
-            has_socket |= any(os.readlink(each).startswith("socket:") for each in (thread / "fd").iterdir())
+    has_socket = any(target.startswith("socket:") for each in family(pid) for target in descriptors(each).values())
     return ticks, is_running, has_socket
+
+
+def family(pid: int) -> list[int]:
+    """The process, and then its descendants, generation by generation."""
+    processes = [pid]
+    for process in processes:
+        with suppress(OSError):
+            for thread in os.listdir(f"/proc/{process}/task"):
+                processes += map(int, _content(f"/proc/{process}/task/{thread}/children").split())
+    return processes
+
+
+def descriptors(pid: int) -> dict[int, str]:
+    """What each of its open files is."""
+    targets = {}
+    with suppress(OSError):
+        for name in os.listdir(f"/proc/{pid}/fd"):
+            with suppress(OSError):
+                targets[int(name)] = os.readlink(f"/proc/{pid}/fd/{name}")
+    return targets
+
+
+def is_stopped(pid: int) -> bool:
+    """By a signal. One that a debugger holds is not."""
+    return _status(f"/proc/{pid}/stat")[0] == b"T"
+
+
+def resident_bytes(pid: int) -> int:
+    return int((_content(f"/proc/{pid}/statm") or b"0 0").split()[1]) * os.sysconf("SC_PAGE_SIZE")
+
+
+def shared_out_bytes(pid: int) -> int:
+    """A page that several processes share counts in equal parts."""
+    return int((_content(f"/proc/{pid}/smaps_rollup").partition(b"Pss:")[2] or b"0").split()[0]) * 1024
+
+
+def _content(path: str) -> bytes:
+    """Of a file in /proc. It is empty if the process has gone."""
+    with suppress(OSError), open(path, "rb", buffering=0) as file:
+        return file.read()
+    return b""
 
 
 def _status(path: str) -> tuple[bytes, int]:
     """The state and the ticks in a `stat` file of /proc."""
-    with suppress(OSError, IndexError), open(path, "rb", buffering=0) as file:
-        fields = file.read(1024).rpartition(b")")[2].split()
+    with suppress(IndexError):
+        fields = _content(path).rpartition(b")")[2].split()
         return fields[0], int(fields[11]) + int(fields[12])
     return b"", 0
 
 
 def _threads(pid: int) -> Iterator[Path]:
     """Each thread's folder in /proc."""
-    processes = [str(pid)]
-    for process in processes:
+    for process in family(pid):
         with suppress(OSError):
-            for thread in Path("/proc", process, "task").iterdir():
-                yield thread
-                processes += (thread / "children").read_text().split()
+            yield from Path(f"/proc/{process}/task").iterdir()

@@ -40,7 +40,6 @@ default-log-dir: /tmp
 outputs:
   - eve-log: {enabled: yes, filetype: regular, filename: /dev/stdout, types: [alert]}
 stats: {enabled: no}
-unix-command: {enabled: no}
 logging:
   default-log-level: error
   outputs:

@@ -23,7 +23,9 @@ def start(tmp_path):
 
         def start(name):
             arguments = [name, "--interface=lo", "--number=1", "--rate-mbps=1", f"--state={state.path}"]
-            nf = stack.enter_context(closing(NFProcess(launcher, namespace, arguments, tmp_path / name, lambda: None)))
+            nf = stack.enter_context(
+                closing(NFProcess(launcher.launch, namespace, arguments, tmp_path / name, lambda: None))
+            )
             until(lambda: nf.state != "starting")
             return nf
 

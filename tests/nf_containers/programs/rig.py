@@ -1,12 +1,16 @@
 """Instances between two real TCP stacks, with a thread as their switch. Unlike `Chain`, it carries several flows."""
 
+import hashlib
+import io
 import json
 import os
+import re
 import shutil
 import socket
 import struct
 import subprocess
 import sys
+import tarfile
 import threading
 from contextlib import ExitStack, suppress
 from select import select
@@ -14,6 +18,7 @@ from select import select
 import pytest
 
 from nf_containers.programs.manifest import SHIPPED, read_manifest
+from nf_containers.programs.requirements import search_path
 from tests.nf_containers.chain import MAC, TIMEOUT_S, Host, Process
 from tests.nf_containers.frames import CLIENT, SERVER
 
@@ -44,6 +49,33 @@ while True:
 
 def manifest(folder, name, **keys):
     (folder / f"{name}.toml").write_text("".join(f"{key} = {json.dumps(value)}\n" for key, value in keys.items()))
+
+
+def make_root(folder, *programs):
+    """A root folder with a few of this machine's programs."""
+    root = folder / "root"
+    for program in (shutil.which(name, path=search_path()) for name in programs):
+        for path in program, *re.findall(r"/\S+", subprocess.check_output(["ldd", program], text=True)):
+            (root / path[1:]).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(path, root / path[1:])
+    return root
+
+
+def docker_archive(root, path, **config):
+    with tarfile.open(fileobj=(layer := io.BytesIO()), mode="w") as files:
+        files.add(root, ".")
+    config.setdefault("Env", ["COLOUR=teal"])
+    layers = {"type": "layers", "diff_ids": [f"sha256:{hashlib.sha256(layer.getvalue()).hexdigest()}"]}
+    members = {
+        "layer.tar": layer.getvalue(),
+        "config.json": json.dumps({"os": "linux", "config": config, "rootfs": layers}).encode(),
+        "manifest.json": b'[{"Config": "config.json", "RepoTags": ["nf:1"], "Layers": ["layer.tar"]}]',
+    }
+    with tarfile.open(path, "w") as archive:
+        for name, data in members.items():
+            member = tarfile.TarInfo(name)
+            member.size = len(data)
+            archive.addfile(member, io.BytesIO(data))
 
 
 def failure(name):

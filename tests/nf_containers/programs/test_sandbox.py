@@ -1,21 +1,16 @@
 """What a program can see and do, how it fails, and what it leaves."""
 
-import hashlib
-import io
-import json
 import os
 import re
-import shutil
 import socket
 import subprocess
 import sys
-import tarfile
 
 import psutil
 import pytest
 
 from scripts.rigs.observing import until
-from tests.nf_containers.programs.rig import failure, manifest
+from tests.nf_containers.programs.rig import docker_archive, failure, make_root, manifest
 
 pytestmark = pytest.mark.root
 
@@ -28,30 +23,9 @@ def shell(script):
 
 @pytest.fixture
 def root(tmp_path):
-    """A root folder with a few of this machine's programs."""
-    root = tmp_path / "root"
-    for program in map(shutil.which, ("sh", "cat", "sleep")):
-        for path in program, *re.findall(r"/\S+", subprocess.check_output(["ldd", program], text=True)):
-            (root / path[1:]).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copy(path, root / path[1:])
+    root = make_root(tmp_path, "sh", "cat", "sleep")
     (root / "greeting").write_text("from the image\n")
     return root
-
-
-def docker_archive(root, path):
-    with tarfile.open(fileobj=(layer := io.BytesIO()), mode="w") as files:
-        files.add(root, ".")
-    layers = {"type": "layers", "diff_ids": [f"sha256:{hashlib.sha256(layer.getvalue()).hexdigest()}"]}
-    members = {
-        "layer.tar": layer.getvalue(),
-        "config.json": json.dumps({"os": "linux", "config": {"Env": ["COLOUR=teal"]}, "rootfs": layers}).encode(),
-        "manifest.json": b'[{"Config": "config.json", "RepoTags": ["nf:1"], "Layers": ["layer.tar"]}]',
-    }
-    with tarfile.open(path, "w") as archive:
-        for name, data in members.items():
-            member = tarfile.TarInfo(name)
-            member.size = len(data)
-            archive.addfile(member, io.BytesIO(data))
 
 
 def test_a_program_has_its_capabilities_its_own_network_and_no_more(rig, folder, tmp_path, monkeypatch):
@@ -104,6 +78,23 @@ test -e {__file__} || test -e {tmp_path} || test -e /proc/1/root/etc/passwd || e
     assert rig.printed() == ["from the image", "beside the manifest", f"colour={colour}", "hidden", "done"] * 2
     assert {path: path.stat().st_mtime_ns for path in tmp_path.glob("cache/*/source")} == unpacked
     assert len(unpacked) == (kind != "folder")
+
+
+def test_an_image_brings_its_own_command_whatever_its_user_and_compression(rig, folder, root, tmp_path):
+    script = 'echo "$0 in $PWD, home $HOME"; cat /greeting; echo done; sleep 600'
+    config = {"Entrypoint": ["sh", "-c", script], "Cmd": ["argument"], "WorkingDir": "/made", "User": "stranger"}
+    docker_archive(root, tmp_path / "docker.tar", **config, Env=["HOME=/own"])
+    copy = ["skopeo", "--insecure-policy", "copy", "-q", "--dest-compress-format=zstd"]
+    subprocess.run([*copy, "docker-archive:docker.tar", "oci-archive:nf.tar"], cwd=tmp_path, check=True)
+    assert b"tar+zstd" in (tmp_path / "nf.tar").read_bytes()
+    manifest(folder, "silent", mode="router", image="../nf.tar")
+    manifest(folder, "asks", mode="router", image="../nf.tar", uses_image_command=True, ready_text="done")
+    manifest(folder, "watches", mode="tap", image="../nf.tar", ready_text="done")
+    for name in "silent", "asks", "watches":
+        rig.start(name)
+    assert rig.printed() == ["argument in /made, home /own", "from the image", "done"] * 2
+    manifest(folder, "bare", mode="bridge", image=str(root))
+    assert "has no ENTRYPOINT or CMD" in failure("bare")
 
 
 def test_a_rebuilt_archive_replaces_the_unpacked_copy_once_that_is_not_in_use(rig, folder, root, tmp_path):

@@ -173,6 +173,7 @@ service.recv(1)
     counters = talker.ask("stats")["counters"]
     assert (counters["unattributed"], counters["made"], counters["verdict_drops"]) == (1, 1, 0)
     assert [line["server"] for line in rig.logged("unattributed")] == [f"{SERVER}:8125"]
+    assert "must run as a service" in rig.logged("advice")[-1]["text"]
 
 
 def test_a_nat_that_does_not_declare_itself_is_told_so(rig, folder):
