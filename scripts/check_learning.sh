@@ -24,7 +24,8 @@ from statistics import fmean
 import cluspr
 
 for name in ("as1221", "topozoo/Geant2012"):
-    scenarios = [cluspr.generate(cluspr.load_network(name), flows=1000, seed=seed, online=True) for seed in range(5)]
+    network = cluspr.load_network(name)
+    scenarios = [cluspr.generate(network, flows=1000, seed=seed, online=True) for seed in range(5)]
     met = []
     for algorithm, options in (("icluspr", {}), ("examples/learn_scores.py:Scores", {"weights": sys.argv[1]})):
         found = [cluspr.evaluate(each, cluspr.simulate(each, algorithm, **options)) for each in scenarios]
