@@ -10,13 +10,43 @@ NF_SETTINGS = {
 }
 
 
+_up: list[Testbed] = []
+
+
 @pytest.fixture(scope="module")
-def running(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("nf-settings")
-    for name, text in NF_SETTINGS.items():
-        (folder / f"{name}.toml").write_text(text)
-    with Testbed(NETWORK, nf_config=folder) as testbed:
-        yield testbed
+def shared_network(tmp_path_factory):
+    """It stays up from one file to the next, for as long as they use it."""
+    if not _up:
+        folder = tmp_path_factory.mktemp("nf-settings")
+        for name, text in NF_SETTINGS.items():
+            (folder / f"{name}.toml").write_text(text)
+        _up.append(Testbed(NETWORK, nf_config=folder).start())
+    return _up[0]
+
+
+def files_that_share(items):
+    return {item.path for item in items if "shared_network" in item.fixturenames}
+
+
+def pytest_collection_modifyitems(items):
+    """They come first, one after another."""
+    sharing = files_that_share(items)
+    items.sort(key=lambda item: item.path not in sharing)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_teardown(item, nextitem):
+    try:
+        return (yield)
+    finally:
+        if _up and not (nextitem and nextitem.path in files_that_share(item.session.items)):
+            _up.pop().stop()
+
+
+@pytest.fixture(scope="module")
+def running(shared_network):
+    """A file may put a testbed of its own in its place."""
+    return shared_network
 
 
 @pytest.fixture

@@ -48,6 +48,11 @@ def hand_plan(routes, network=NETWORK):
     return Plan("by hand", tuple(Instance(name, *name.split("@")) for name in names), tuple(flows))
 
 
+def withdraw(testbed, flow):
+    """Remove it, without waiting out the second for which its last rules stay."""
+    api(testbed).remove_flows([flow.id])
+
+
 def output(host, command, input=""):
     """What a command prints. It must succeed."""
     done = host.run(command, input=input, timeout_s=120)

@@ -4,19 +4,21 @@ import os
 import signal
 import socket
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 
 import psutil
 import pytest
 
+from cluspr.errors import InputError
 from cluspr.formats import load_measurements, load_plan, save
 from cluspr.model import Flow
+from emulation.debug.control_socket import asking
 from emulation.network.openvswitch import OpenVSwitch
 from emulation.system.containment import run_directory
 from emulation.system.namespaces import NetworkNamespace
 from scripts.rigs.observing import until
-from tests.live.command import checked_results, finished, read_until, run_folders, started, still_running
+from tests.live.command import NAME, checked_results, finished, read_until, run_folders, started, still_running
 from tests.live.support import NETWORK
 
 pytestmark = pytest.mark.live
@@ -26,6 +28,12 @@ pytestmark = pytest.mark.live
 def arguments(tmp_path):
     save(replace(NETWORK, flows=(Flow("f", "west", "east", ("nat", "ids"), 0.5),)), tmp_path / "small.json")
     return "--scenario", tmp_path / "small.json", "--out", tmp_path / "out"
+
+
+def packets_at(instance):
+    with suppress(InputError), asking(NAME, "counters", instance) as (answer, _):
+        return answer["counters"].get("packets", 0)
+    return 0  # it is not running yet
 
 
 @pytest.mark.parametrize("moment", ["Starting the controller", "Building", "Waiting for the switches"])
@@ -53,7 +61,7 @@ def test_ctrl_c_during_traffic_saves_partial_results(tmp_path, arrival_s):
     with started("--scenario", tmp_path / "small.json", "--out", tmp_path, "--duration=60", "--dilation=1") as run:
         read_until(run, "Sending" if arrival_s is None else "Replaying")
         processes = psutil.Process(run.pid).children(recursive=True)
-        time.sleep(1 if arrival_s is None else 4)  # A replay's flow is set up first.
+        until(lambda: packets_at("ids-0") > 20)
         os.killpg(run.pid, signal.SIGINT)
         output, _ = run.communicate(timeout=120)
     assert run.returncode == 1 and "PARTIAL" in output and "Traceback" not in output, output
@@ -91,7 +99,7 @@ def test_after_sigkill_the_next_run_works_and_a_bystander_is_untouched(arguments
                 (folder,) = run_folders(processes)
                 run.kill()
             until(lambda: not still_running(processes))
-            finished(*arguments, "--duration=0.5", env=environment)
+            finished(*arguments, "--duration=0.5", "--dilation=1", env=environment)
             checked_results(tmp_path / "out")
             assert not folder.exists()
             assert bystander.vsctl("list-br") == "s1\n"

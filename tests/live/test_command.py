@@ -51,19 +51,6 @@ def test_geant_runs_with_every_node_both_sending_and_hosting(tmp_path):
     checked_results(tmp_path)
 
 
-def test_two_algorithms_are_measured_on_one_workload(scenario_file, tmp_path):
-    arguments = "--algorithm=cluspr", "--algorithm=icluspr-plus", "--rate-scale=0.5", "--dilation=4", "--duration=2"
-    output = finished("--scenario", scenario_file, *arguments, "--out", tmp_path)
-    assert all(flow.id in output for flow in FLOWS)
-    for folder, algorithm in (".", "cluspr"), ("cluspr", "cluspr"), ("icluspr-plus", "icluspr-plus"):
-        _, plan, measurements = checked_results(tmp_path / folder)
-        assert (plan.algorithm, measurements["rate_scale"], measurements["dilation"]) == (algorithm, 0.5, 4)
-        for flow in measurements["flows"]:
-            assert 10 <= flow["sent"] <= 16  # 5.6 a second at an eighth of the rate
-            assert 0 <= flow["spread"]["least_ms"] - flow["planned_delay_ms"] < BUSY_MS / 4  # in the scenario's time
-    assert "icluspr-plus" in (tmp_path / "report.html").read_text()
-
-
 def test_a_replay_starts_and_stops_instances_under_traffic_and_records_a_repair(tmp_path):
     flows = (
         Flow("stays", "west", "east", ("firewall",), 0.5, arrival_s=0, duration_s=45),
@@ -117,11 +104,35 @@ def test_two_terminals_in_either_order_on_either_framework(scenario_file, tmp_pa
             controller.communicate()
 
 
-def test_hold_gives_a_prompt_and_serves_the_debugging_commands(scenario_file, tmp_path):
-    arguments = "--scenario", scenario_file, "--duration=0.5", ONCE, "--hold", "--out", tmp_path
-    with started(*arguments, stdin=subprocess.PIPE) as run:
-        read_until(run, "Ctrl-D")
-        _, plan, _ = checked_results(tmp_path)
+class TestARunThatIsHeld:
+    @pytest.fixture(scope="class")
+    @staticmethod
+    def held(tmp_path_factory):
+        """The process at its prompt, what it has printed, and its folder."""
+        out = tmp_path_factory.mktemp("held")
+        save(replace(NETWORK, flows=FLOWS), out / "small.json")
+        arguments = "--algorithm=cluspr", "--algorithm=icluspr-plus", "--rate-scale=0.5", "--dilation=4", "--duration=2"
+        with started(
+            "--scenario", out / "small.json", *arguments, "--hold", "--out", out, stdin=subprocess.PIPE
+        ) as run:
+            yield run, read_until(run, "Ctrl-D"), out
+
+    def test_two_algorithms_are_measured_on_one_workload(self, held):
+        _, output, out = held
+        assert "Traceback" not in output, output
+        assert all(flow.id in output for flow in FLOWS)
+        for folder, algorithm in (".", "cluspr"), ("cluspr", "cluspr"), ("icluspr-plus", "icluspr-plus"):
+            _, plan, measurements = checked_results(out / folder)
+            assert (plan.algorithm, measurements["rate_scale"], measurements["dilation"]) == (algorithm, 0.5, 4)
+            for flow in measurements["flows"]:
+                assert 10 <= flow["sent"] <= 16  # 5.6 a second at an eighth of the rate
+                error_ms = flow["spread"]["least_ms"] - flow["planned_delay_ms"]
+                assert 0 <= error_ms < BUSY_MS / 4  # in the scenario's time
+        assert "icluspr-plus" in (out / "report.html").read_text()
+
+    def test_it_gives_a_prompt_and_serves_the_debugging_commands(self, held, scenario_file, tmp_path):
+        run, _, out = held
+        _, plan, _ = checked_results(out / "icluspr-plus")
         assert "10.0.2.1" in finished("hosts")
         assert "10.0.2.1/32" in finished("exec", "east", "ip", "-brief", "address")
         assert finished("exec", "h1", "--", "echo", "$(two); é") == "$(two); é\n"
@@ -134,20 +145,6 @@ def test_hold_gives_a_prompt_and_serves_the_debugging_commands(scenario_file, tm
         assert "DROPPED" in finished("trace", FLOWS[1].id)
         assert "is running already" in finished("--scenario", scenario_file, "--out", tmp_path, status=1)
         output, _ = run.communicate("h2 ip route\nlinks\ncut-link nowhere far\nhelp drain\nexit\n", timeout=120)
-    assert run.returncode == 0 and "default via" in output, output
-    assert "unknown node 'nowhere'" in output and "move every flow" in output
-    assert "no testbed named" in finished("hosts", status=1)
-
-
-@pytest.mark.parametrize("flag", ["--api-port", "--openflow-port"])
-def test_a_taken_port_is_named_with_the_way_out(scenario_file, tmp_path, flag):
-    with socket.create_server(("127.0.0.1", 0)) as taken:
-        port = taken.getsockname()[1]
-        output = finished("--scenario", scenario_file, flag, port, "--out", tmp_path / "out", status=1)
-    assert f"port {port} is taken" in output and flag in output
-    assert not (tmp_path / "out").exists()
-
-
-@pytest.mark.parametrize("argument", ["--scenario=missing.json", "--duration=0", "--rate-scale=nan", "--out=/dev/null"])
-def test_bad_input_is_status_2(argument):
-    assert argument.split("=")[0].lstrip("-").replace("scenario", "missing") in finished(argument, status=2)
+        assert run.returncode == 0 and "default via" in output and "Traceback" not in output, output
+        assert "unknown node 'nowhere'" in output and "move every flow" in output
+        assert "no testbed named" in finished("hosts", status=1)

@@ -4,6 +4,7 @@ import pytest
 
 from cluspr import Link, NFType, Node, Scenario
 from emulation import Testbed
+from tests.live.support import withdraw
 
 pytestmark = pytest.mark.live
 
@@ -48,6 +49,6 @@ def test_no_round_trip_is_shorter_than_the_plan_and_the_nfs_own_time(net, chain,
     try:
         planned_ms, round_trips_ms = flow.delay_ms, net.host("a").ping("z", 20, 0.03)
     finally:
-        flow.remove()
+        withdraw(net, flow)
     assert len(round_trips_ms) == 20
     assert min(round_trips_ms) >= 2 * (planned_ms + own_ms)

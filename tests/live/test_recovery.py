@@ -3,9 +3,8 @@
 import os
 import signal
 import time
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
-import psutil
 import pytest
 
 from cluspr.model import Flow
@@ -22,6 +21,8 @@ FLOWS = {
     "north": Flow("north", "a", "z", ("firewall", "nat"), 0.5, max_delay_ms=8),
     "south": Flow("south", "w", "e", ("ids",), 0.5),
 }
+
+PACKETS_PER_S = 0.5e6 / 8 / 1400
 
 
 @pytest.fixture(scope="module")
@@ -131,27 +132,18 @@ def test_traffic_goes_round_a_cut_link_and_comes_back(testbed, silent):
 
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGSTOP])
-def test_a_dead_nf_is_restarted(testbed, how):
+def test_a_dead_nf_lets_no_packet_pass_and_is_restarted(testbed, how):
     processes = process_ids(testbed)
     with traffic(testbed) as results:
         os.kill(processes["nat@n"], how)
+        died_at = time.time()
         until(lambda: events(testbed, "instance_restarted"))
     assert_nothing_lost(results, "south")
+    # Its replacement is started only after the controller has heard. A frozen one is noticed after seconds.
+    noticed_at = next(event["time"] for event in testbed.controller.events() if event["kind"] == "instance_failed")
+    assert results["north"].lost >= (noticed_at - died_at - 0.2) * PACKETS_PER_S
     assert {name for name, pid in process_ids(testbed).items() if pid != processes[name]} == {"nat@n"}
     assert_both_are_served(testbed)
-
-
-def test_no_packet_passes_an_nf_that_is_not_working(testbed):
-    frozen = psutil.Process(testbed.instance("nat@n").pid)
-    frozen.suspend()
-    with traffic(testbed) as results:
-        pass
-    # On a slow machine its replacement may be up in time, and has then counted whatever arrived.
-    with suppress(psutil.NoSuchProcess):
-        frozen.kill()
-    until(lambda: events(testbed, "instance_restarted"))
-    served = sum(record["forward"] for record in testbed.instance("nat@n").counters()["flows"])
-    assert results["north"].sent - results["north"].lost <= served
 
 
 def test_a_dead_switchs_instances_move_and_return(testbed):

@@ -17,7 +17,7 @@ from cluspr import CapacityError, ClusprError, InputError, Link, Node, Scenario
 from emulation import Testbed
 from scripts.rigs.observing import until
 from tests.live.command import checked_results, run_folders, still_running
-from tests.live.support import BUSY_MS
+from tests.live.support import BUSY_MS, withdraw
 
 pytestmark = pytest.mark.live
 
@@ -117,10 +117,10 @@ def test_capacity_changes_and_may_be_shared_by_the_two_directions(net, link):
     link.set(capacity_mbps=2)
     flow = net.add_flow("x", "far, away")
     assert 1.5 < received_mbps(net, ("x", "far, away"), ("far, away", "x")) < 2.5
-    flow.remove()
+    withdraw(net, flow)
     flow = net.add_flow("m", "z")
     assert 3 < received_mbps(net, ("m", "z"), ("z", "m")) < 5
-    flow.remove()
+    withdraw(net, flow)
 
 
 @pytest.mark.parametrize("frame_bytes", [300, 1500])
@@ -129,7 +129,7 @@ def test_a_full_queue_is_as_long_whatever_the_links_delay_and_the_frames_size(ne
     queue_ms = 64 * 1514 * 8 / 2000
     flow = net.add_flow("m", "z")
     times_s = flood(net, ("m", "z"), frame_bytes=frame_bytes, offered_mbps=4)
-    flow.remove()
+    withdraw(net, flow)
     waits_ms = [(came_s - sent_s) * 1000 - 100 for sent_s, came_s in times_s[-len(times_s) // 5 :]]
     assert 0.9 * queue_ms < statistics.median(waits_ms) < 1.05 * queue_ms + BUSY_MS
 

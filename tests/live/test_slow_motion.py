@@ -41,8 +41,8 @@ def test_a_replays_slots_follow_its_time_scale_and_it_ends_on_time():
 def test_a_dilated_replay_outlives_its_controller_and_notices_a_silent_cut():
     events = Event(40, "kill-controller"), Event(50, "restore-controller")
     scenario = online(*events, Event(160, "cut-link", ("hub", "far"), silent=True), late_s=60)
-    with Testbed(scenario, dilation=10, time_scale=0.07) as net:
-        measurements = net.run(duration_s=19)
+    with Testbed(scenario, dilation=10, time_scale=0.05) as net:
+        measurements = net.run(duration_s=14)
     plan = net.results[0].plan
     assert len(measurements.events) == len(plan.flows) == 3 and not measurements.partial
     assert check_plan(scenario, plan) == [] and all(

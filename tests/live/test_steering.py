@@ -93,6 +93,7 @@ def test_traffic_of_no_admitted_flow_is_dropped_and_counted(testbed):
         server.bind(address)
         for _ in range(10):
             client.sendto(b"stranger", address)
+        testbed.add_flow("east", "narrow")  # a change of rules brings the counters up to date, which else takes 5 s
         until(lambda: dropped() >= before + 10)
         server.settimeout(0.1)
         with pytest.raises(TimeoutError):
