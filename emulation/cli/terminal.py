@@ -8,7 +8,6 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from cluspr.judging.metrics import metrics
 from cluspr.measurements import FlowMeasurement, Measurements, bounds_held, bounds_predicted, summarise
 from cluspr.model import Plan, Scenario
 
@@ -129,6 +128,8 @@ def _figure(value: float | None, decimals: int = 1) -> str:
 
 
 def _summary(scenario: Scenario, plan: Plan, measurements: Measurements) -> list[str]:
+    from cluspr.judging.metrics import metrics  # it loads NumPy, which the subcommands do not need
+
     summary, count = summarise(measurements.flows), len(scenario.flows)
     moves = sum(len(route.moves) for route in plan.flows)
     lines = [

@@ -40,7 +40,8 @@ def require_run(
     """For a run of all the scenario's flows."""
     algorithms.check_options(algorithm, options)
     if algorithms.is_online(algorithm):
-        algorithms.online_algorithm(algorithm, **options)
+        if options or algorithm not in algorithms.ONLINE:  # ours are slow to load, and their defaults are right
+            algorithms.online_algorithm(algorithm, **options)
     elif scenario.online:
         raise InputError(f"{algorithm} is an offline algorithm, but this scenario's flows arrive over time")
     if chosen_sender(sender, len(scenario.flows), scenario.online) == "iperf":
