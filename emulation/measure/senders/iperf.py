@@ -34,7 +34,9 @@ LONGEST_GAP_S = 10  # between datagrams. iperf refuses over 60 s, and cannot be 
 
 _PATIENCE_S = 30
 _REPORTER_SLEEP_S, _REPORTER_BACKLOG = 0.5, 500  # a tenth of the datagrams that iperf can buffer
+_REPORTER_SLEEP_A_STREAM_S = 0.015  # each result comes that much later, so few streams sleep less
 _REPORT_WAIT_S = 3  # for a receiver to report by itself, after the last datagram is due
+_STRAGGLER_WAIT_S = 1  # after which a last datagram that has not come is lost
 _WATCHED_EVERY_S = 0.5
 _REPORT = re.compile(r"(-?\d+)/ *(\d+) +\(.*?%\) +(-?[\d.]+)/[-\d.]+/([-\d.]+)/[-\d.]+ ms")  # lost, total, mean, most
 _DATAGRAM = struct.Struct("!28xiII")  # after IP and UDP: its number, negative if it is the last, and when it was sent
@@ -87,8 +89,9 @@ class Stream:
         self._logs = directory / f"{name}.sender", directory / f"{name}.receiver"
         self._processes: list[subprocess.Popen[Any]] = []
         self._numbers, self._sent_at, self._delays_s = array("i"), array("d"), array("f")
-        self._calm = self._closed_by_us = False
-        self._watched_at = self._starts_at = self._ends_at = 0.0
+        self._calm = self._closed_by_us = self._last_has_come = False
+        self._watched_at = self._starts_at = self._ends_at = self._busy_until = self._longest_s = 0.0
+        self.reporter_sleep_s = _REPORTER_SLEEP_S
         self._report_by: float | None = None
 
     def listen(self) -> None:
@@ -128,7 +131,7 @@ class Stream:
         That thread, the second, only adds up what the others recorded. It wakes every 16 ms, and for 720 flows
         that alone would take more than a core. Timer slack lets it sleep for longer.
         """
-        slack_ns = int(min(_REPORTER_SLEEP_S, _REPORTER_BACKLOG * self.interval_s) * 1e9)
+        slack_ns = int(min(self.reporter_sleep_s, _REPORTER_BACKLOG * self.interval_s) * 1e9)
         for process in self._processes:
             if not self._calm and process.poll() is None:
                 if len(threads := os.listdir(f"/proc/{process.pid}/task")) < 2:
@@ -151,12 +154,18 @@ class Stream:
             if now > self._ends_at + _PATIENCE_S + 2 * self.interval_s:
                 raise ClusprError("iperf's senders did not finish")
             return None
-        self._report_by = self._report_by or now + 1.5 * self._path_delay_s + _REPORT_WAIT_S
+        if self._report_by is None:
+            self._report_by = now + 1.5 * self._path_delay_s + _REPORT_WAIT_S
+            # An event may just have made the path several times as long.
+            self._busy_until = now + max(5 * self._path_delay_s, 1.5 * self._longest_s)
         if self._receiver.poll() is None:
-            if now < self._report_by:
-                return None
-            if not self._closed_by_us and self._close_receiver():
+            self._watch()
+            last_is_lost = not self._last_has_come and now > self._busy_until + _STRAGGLER_WAIT_S
+            is_overdue = now >= self._report_by
+            if (last_is_lost or is_overdue) and not self._closed_by_us and self._close_receiver():
                 self._report_by = now + _PATIENCE_S
+                return None
+            if not is_overdue and (self._numbers or not last_is_lost):
                 return None
         self._watch()
         self.close()
@@ -175,6 +184,9 @@ class Stream:
                 self._numbers.append(abs(number))
                 self._sent_at.append(seconds + microseconds / 1e6)
                 self._delays_s.append(arrived_at - self._sent_at[-1])
+                self._last_has_come |= number < 0
+                self._longest_s = max(self._longest_s, self._delays_s[-1])
+                self._busy_until = max(self._busy_until, arrived_at)
 
     def _packets(self) -> Packets:
         """Without the first datagram, which iperf sends before its start."""
@@ -238,6 +250,7 @@ class Iperf:
         for position, (spec, stream) in enumerate(zip(streams, started, strict=True)):
             # Real flows are not in step, and these would all send in the same instant.
             offset_s = random.Random(spec.seed).uniform(0, min(spec.interval_s, spec.duration_s / 5))
+            stream.reporter_sleep_s = min(_REPORTER_SLEEP_S, _REPORTER_SLEEP_A_STREAM_S * len(self._sending))
             stream.send(at + offset_s, spec.duration_s - offset_s, spec.path_delay_s)
             started[max(0, position - 10)].calm()  # as we go, or those that have started would slow the rest
 
