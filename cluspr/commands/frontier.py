@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from cluspr.algorithms.common.options import parse_options
 from cluspr.algorithms.common.progress import show_progress
 from cluspr.commands._summary import figures, print_legend, print_table, say
 from cluspr.commands.inputs import Inputs, ScenarioFile, takes_inputs
@@ -31,6 +32,13 @@ def frontier(
     effort: Annotated[float, typer.Option(help="How long cluspr-plus searches at each budget.")] = 0.4,
     seed: Annotated[int, typer.Option(min=0, help="The same seed and effort give the same table.")] = 0,
     bound: Annotated[bool, typer.Option("--bound", help="Add a proven upper bound on flows met.")] = False,
+    queueing: Annotated[
+        str | None,
+        typer.Option(metavar="mean|p99", help="Plan with waiting counted: its mean, or its 99th percentile."),
+    ] = None,
+    option: Annotated[
+        list[str] | None, typer.Option("--option", "-O", metavar="NAME=VALUE", help="Another option of cluspr-plus.")
+    ] = None,
     out: Annotated[Path, typer.Option(metavar="DIR", help="For the table, the plot and the plans.")] = Path("frontier"),
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
@@ -41,12 +49,15 @@ def frontier(
 
     if file := next((path for path in (out, *out.parents) if path.exists() and not path.is_dir()), None):
         raise InputError(f"--out {out} must be a folder, and {file} is a file")
+    defaults, options = {"seed": seed, "effort": effort, "bound": bound}, parse_options(option, queueing=queueing)
+    if "instances" in options:
+        raise InputError("give each budget as --instances N, and not as an option")
     scenario = inputs.load(scenario_file)
     if not scenario.flows:
         raise InputError(f"{scenario_file} has no flows, so instances buy nothing")
     show_progress()
     points = []
-    for point in budgets.frontier(scenario, instances or (), seed=seed, effort=effort, bound=bound):
+    for point in budgets.frontier(scenario, instances or (), **{**defaults, **options}):
         points.append(point)
         formats.save(point.plan, out / f"plan-{point.budget}.json")
         if sys.stderr.isatty():
@@ -61,6 +72,8 @@ def frontier(
         return
     print_table(table := [_shown(point, scenario) for point in points])
     print_legend(table)
+    if aim := options.get("queueing"):
+        say(f"These plans aim at the column '{'by 99%' if aim == 'p99' else 'on average'}', so the gains are in that.")
     say("")
     say(f"Wrote frontier.csv, frontier.png, frontier.svg and each budget's plan to {out}")
 
@@ -72,6 +85,8 @@ def _row(point: "Point") -> dict[str, Any]:
         **{name: getattr(point.found, name) for name in names},
         "met_per_instance": point.met_per_instance,
         "met_bound": point.plan.details.get("met_bound"),
+        "met_on_average": point.found.met_on_average,
+        "met_by_99_percent": point.found.met_by_99_percent,
     }
 
 
@@ -84,6 +99,8 @@ def _shown(point: "Point", scenario: "Scenario") -> dict[str, str]:
         "met": shown["met"],
         **({} if most is None else {"bound": f"{most:.1%}"}),
         "flows met an instance": "-" if point.met_per_instance is None else f"{point.met_per_instance:+.2f}",
+        "on average": shown["on average"],
+        "by 99%": shown["by 99%"],
         "mean delay": shown["mean delay"],
         "worst delay": shown["worst delay"],
     }

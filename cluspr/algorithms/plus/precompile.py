@@ -15,23 +15,30 @@ from cluspr.algorithms.plus.kernels.packing import new_packing, pack
 from cluspr.algorithms.plus.kernels.placement import new_placement, place
 from cluspr.algorithms.plus.kernels.repair import repair
 from cluspr.algorithms.plus.kernels.state import Terms
+from cluspr.algorithms.plus.kernels.waiting.annealing import prioritise
+from cluspr.algorithms.plus.kernels.waiting.books import new_queues
 from cluspr.algorithms.plus.online.quotes import warm_up
 from cluspr.algorithms.plus.problem import Problem, Substrate
+from cluspr.allocation import Allocation
 from cluspr.model import Flow, Link, NFType, Node
 from cluspr.network import Network
 
-KERNELS = {"place": place, "pack": pack, "repair": repair, "choose": choose}
+KERNELS = {"place": place, "pack": pack, "repair": repair, "prioritise": prioritise, "choose": choose}
 
 
 def warm(name: str) -> None:
     """Run one kernel on a problem of one flow."""
-    network = Network([Node("a", "edge", 1, 2), Node("b", "access")], [Link("a", "b", 1, 1)])
+    network = Network([Node("a", "edge", 1, 2), Node("b", "access")], [Link("a", "b", 1, 2)])
     problem, terms = Problem(Substrate(network, [NFType("nf")]), [Flow("f", "a", "b", ("nf",), 1)]), Terms(1, math.inf)
     state, layout = new_placement(problem, terms, np.ones((1, 1), np.int64), problem.minimum)
     if name == "place":
         place(state, layout, 0, 1, 1.0)
     elif name == "pack":
         pack(new_packing(problem, terms, state), 0, 1, 1.0, 0.0)
+    elif name == "prioritise":
+        plan = Allocation(network, problem.substrate.kinds)
+        plan.admit(problem.flows[0], [plan.open("nf", "a").id])
+        prioritise(new_queues(problem, plan, terms, False), 0, 0, 1.0)
     elif name == "choose":
         warm_up(problem.substrate, problem.flows[0])
     else:

@@ -1,7 +1,8 @@
 """Flows and a network as arrays. Hosts come first among the nodes, and the tightest flows first among the flows."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +23,8 @@ SLACK = TOLERANCE / 2
 class Substrate:
     """The network and the NF types as arrays. The nodes numbered below `host_count` can run instances.
 
-    `delay_ms` has the delays of the network's own paths or, if `exact`, the least that any path has.
+    `delay_ms` has the delays of the network's own paths or, if `exact`, the least that any path has. `room` (by host),
+    `size` and `per_mbps` (by type) have a column for each of `resources`: cores, memory, and then the named ones.
     """
 
     def __init__(self, network: Network, nf_types: Iterable[NFType], exact: bool = False) -> None:
@@ -36,16 +38,23 @@ class Substrate:
         order = [network.index[node.id] for node in self.nodes]
         delay_ms = network.least_delay_ms if exact else network.delay_ms
         self.delay_ms: Floats = np.minimum(delay_ms[np.ix_(order, order)], UNREACHABLE_MS)
-        # Columns are cores and memory.
-        self.room = np.array([(n.cores, n.memory_gb) for n in self.nodes[: self.host_count]], float).reshape(-1, 2)
-        self.size = np.array([(kind.cores, kind.memory_gb) for kind in self.kinds], float).reshape(-1, 2)
+        self.resources = ("cores", "memory_gb", *sorted({name for kind in self.kinds for name in kind.needs}))
+        self.room = self._columns((n.cores, n.memory_gb, n.resources) for n in self.nodes[: self.host_count])
+        self.size = self._columns((kind.cores, kind.memory_gb, kind.needs) for kind in self.kinds)
+        self.per_mbps = self._columns((kind.cores_per_mbps, 0, {}) for kind in self.kinds)
         self.unit_mbps = np.array([kind.rate_mbps for kind in self.kinds], float)
-        self.fits = (self.size[:, None] <= self.room[None] + SLACK).all(axis=2)
+        self.fits: NDArray[np.bool_] = np.all(self.size[:, None] <= self.room[None] + SLACK, axis=2)
+
+    def _columns(self, owners: Iterable[tuple[float, float, Mapping[str, float]]]) -> NDArray[Any]:
+        rows = [(*usual, *(named.get(name, 0) for name in self.resources[2:])) for *usual, named in owners]
+        return np.array(rows, float).reshape(-1, len(self.resources))
+
+    def processing_ms(self, flow: Flow) -> float:
+        return chain_delay_ms(flow.chain, self._kind_named)
 
     def limit_ms(self, flow: Flow) -> float:
         """The most link delay with which the flow is met."""
-        processing_ms = chain_delay_ms(flow.chain, self._kind_named)
-        return min(flow.max_delay_ms - processing_ms + SLACK, UNREACHABLE_MS / 2)
+        return min(flow.max_delay_ms - self.processing_ms(flow) + SLACK, UNREACHABLE_MS / 2)
 
     def slack_ms(self, flow: Flow) -> float:
         return self.limit_ms(flow) - self.delay_ms.item(self.index[flow.src], self.index[flow.dst])
@@ -88,6 +97,7 @@ class Problem:
         self.dst = np.array([substrate.index[flow.dst] for flow in self.flows], np.int64)
         self.rate_mbps = np.array([flow.rate_mbps for flow in self.flows], float)
         self.limit_ms = np.array([substrate.limit_ms(flow) for flow in self.flows], float)
+        self.strict = np.array([flow.strict for flow in self.flows], bool)
         self.shortest_ms = substrate.delay_ms[self.src, self.dst]
         self.length = np.array([len(flow.chain) for flow in self.flows], np.int64)
         self.first = np.concatenate([[0], np.cumsum(self.length)])
@@ -99,6 +109,13 @@ class Problem:
     def demand_mbps(self) -> Floats:
         """The load on each NF type."""
         return np.bincount(self.stage_kind, self.stage_mbps, len(self.substrate.kinds)).astype(float)
+
+    @cached_property
+    def largest_mbps(self) -> Floats:
+        """The rate of each NF type's largest flow."""
+        rates_mbps = np.zeros(len(self.substrate.kinds))
+        np.maximum.at(rates_mbps, self.stage_kind, self.stage_mbps)
+        return rates_mbps
 
     @cached_property
     def minimum(self) -> Ints:
@@ -127,6 +144,12 @@ class Problem:
         _, _, delay_ms, capacity_mbps = self.substrate.arcs
         loads_mbps = self.substrate.cheapest_paths(delay_ms).loads_mbps(self.src, self.dst, self.rate_mbps)
         return float((self.substrate.with_twins(loads_mbps) / capacity_mbps).max(initial=0))
+
+    def stretched_ms(self, stretch: float) -> Floats:
+        """The link delay at which each flow has this stretch, or the least that it can have if that is more."""
+        processing_ms = np.array([self.substrate.processing_ms(flow) for flow in self.flows])
+        delay_ms = np.maximum(stretch * self.shortest_ms - processing_ms, self.quickest_ms)
+        return np.where(self.shortest_ms > 0, delay_ms + SLACK, np.inf)
 
     def via_ms(self, flow: int) -> Floats:
         """The flow's delay by way of each host."""

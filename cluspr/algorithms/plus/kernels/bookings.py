@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cluspr.algorithms.common.compiled import any_int, helper
+from cluspr.algorithms.plus.kernels.resources import Resources, new_resources, take
 from cluspr.algorithms.plus.kernels.state import Table, Terms, delay_cost, flow_table, table
-from cluspr.algorithms.plus.problem import SLACK, Ints, Problem
+from cluspr.algorithms.plus.problem import SLACK, Floats, Ints, Problem
 
 # Far apart, so that admission comes first, then the budget, then delay.
 REJECTION_COST = 1e8
@@ -18,10 +19,12 @@ class Bookings(NamedTuple):
     stages: Table
     paths: Ints  # each flow's arcs, and in the second half of the row their saved copy
     arcs: Table  # the `twin` of a shared link's arc has the same `free_mbps`
-    nodes: Table  # a node's arcs, and its free cores and memory
+    nodes: Table  # a node's arcs, and how many instances it runs
+    resources: Resources
+    left: Floats  # what a node has free once the walk being searched has taken its part
     pools: Table  # the slots for one type on one node
     slots: Table  # a slot with users is an instance
-    kinds: Table  # `price` is what an instance costs, and `opening` scales what the path search pays for a new one
+    kinds: Table  # what an instance and a Mbit/s cost; `opening` scales what the path search pays for a new instance
     legs: Table  # from node to node: the least delay, and at most the least toll
     labels: Table  # the path search's best way to each (stage, node)
     heap: Table
@@ -32,8 +35,8 @@ class Bookings(NamedTuple):
 def new_bookings(problem: Problem, terms: Terms, budget: int, may_grow: bool) -> Bookings:
     """Bookings with nothing admitted."""
     substrate, node_count = problem.substrate, len(problem.substrate.nodes)
-    flows = flow_table(problem, terms)
-    flows["hops"] = -1
+    flows = flow_table(problem, terms, "hops saved_hops")
+    flows["hops"], flows["miss_cost"][problem.strict] = -1, np.inf
     stages = table(len(problem.stage_kind), "flow kind slot saved", "")
     stages["flow"], stages["kind"], stages["slot"] = problem.stage_flow, problem.stage_kind, -1
 
@@ -41,11 +44,10 @@ def new_bookings(problem: Problem, terms: Terms, budget: int, may_grow: bool) ->
     arcs = table(len(tail), "head twin", "delay_ms free_mbps toll")
     arcs["head"], arcs["delay_ms"], arcs["free_mbps"] = head, delay_ms, np.minimum(capacity_mbps, 1e12)
     arcs["twin"] = substrate.twin
-    nodes = table(node_count, "first end", "cores memory_gb")
+    nodes = table(node_count, "first end instances", "")
     nodes["first"], nodes["end"] = (np.searchsorted(tail, np.arange(node_count), side) for side in ("left", "right"))
-    nodes["cores"][: substrate.host_count], nodes["memory_gb"][: substrate.host_count] = substrate.room.T
 
-    # Of any two instances one is more than half full, or they could be one.
+    # Of any two instances on a node one is more than half full, or they could be one.
     most = np.zeros((len(substrate.kinds), node_count), np.int64)
     fitting = ((substrate.room[None] + SLACK) / np.maximum(substrate.size[:, None], 1e-18)).min(axis=2)
     most[:, : substrate.host_count] = np.minimum(fitting, 2 * problem.minimum[:, None])
@@ -55,8 +57,7 @@ def new_bookings(problem: Problem, terms: Terms, budget: int, may_grow: bool) ->
     slots = table(int(most.sum()), "kind node users", "free_mbps")
     slots["kind"], slots["node"] = np.divmod(np.repeat(np.arange(most.size), most.ravel()), node_count)
     slots["free_mbps"] = substrate.unit_mbps[slots["kind"]]
-    kinds = table(len(substrate.kinds), "", "cores memory_gb price opening")
-    kinds["cores"], kinds["memory_gb"] = substrate.size.T
+    kinds = table(len(substrate.kinds), "", "price price_per_mbps opening")
     kinds["opening"] = 1
     legs = table((node_count, node_count), "", "delay_ms toll")
     legs["delay_ms"] = substrate.delay_ms
@@ -64,16 +65,20 @@ def new_bookings(problem: Problem, terms: Terms, budget: int, may_grow: bool) ->
     layers = int(problem.length.max()) + 1
     longest_path = min(layers * node_count, max(256, 2_000_000 // len(flows)))
     meter = table(
-        1, "work move touched search instances budget may_grow rejected longest_path", "cost haste least_forcing"
+        1,
+        "work move touched search instances budget may_grow rejected longest_path grows_with_load",
+        "cost haste least_forcing server_price server_opening",
     )
     meter["budget"], meter["may_grow"], meter["rejected"] = budget, may_grow, len(flows)
-    meter["longest_path"] = longest_path
+    meter["longest_path"], meter["grows_with_load"] = longest_path, substrate.per_mbps.any()
     return Bookings(
         flows,
         stages,
         np.zeros((len(flows), 2 * longest_path), np.int64),
         arcs,
         nodes,
+        new_resources(substrate),
+        np.zeros(len(substrate.resources)),
         pools,
         slots,
         kinds,
@@ -100,11 +105,13 @@ def book(bookings: Bookings, number: int, sign: int) -> None:
         slot = bookings.slots[bookings.stages[position].slot]
         slot.free_mbps -= sign * flow.rate_mbps
         slot.users += sign
-        if slot.users == (sign > 0):
-            node, kind = bookings.nodes[slot.node], bookings.kinds[slot.kind]
-            node.cores, node.memory_gb = node.cores - sign * kind.cores, node.memory_gb - sign * kind.memory_gb
-            meter.instances += sign
-            meter.cost += sign * kind.price
+        opened, kind = sign * (slot.users == (sign > 0)), bookings.kinds[slot.kind]
+        take(bookings.resources, slot.node, slot.kind, opened, sign * flow.rate_mbps)
+        toll += kind.price_per_mbps
+        if opened:
+            node = bookings.nodes[slot.node]
+            node.instances, meter.instances = node.instances + sign, meter.instances + sign
+            meter.cost += sign * (kind.price + meter.server_price * (node.instances == (sign > 0)))
     flow.delay_ms = delay_ms
     meter.cost += sign * (delay_cost(flow, delay_ms) + flow.rate_mbps * toll)
     meter.rejected -= sign

@@ -15,7 +15,7 @@ from cluspr.algorithms.plus.problem import SLACK
 def insert(bookings: Bookings, number: int, opening: float, forcing: float, keep_slots: bool) -> None:
     """Admit a rejected flow if a walk is found.
 
-    A new instance within the budget costs `opening`. A full link or instance costs `forcing`, and
+    A new instance within the budget costs `opening`. A full link, instance or node costs `forcing`, and
     the caller must then make room. With `keep_slots` only the path is chosen. The meter's `haste` makes delay weigh
     that many times more, since a node keeps only its cheapest way in, which may prove too slow further on.
     """
@@ -92,46 +92,66 @@ def _sift_down(heap: Any, size: int) -> None:
 def _serve(bookings: Bookings, flow: Any, index: int, opening: float, forcing: float, keep: bool) -> tuple[int, float]:
     """The slot for the next stage at a label's node, and its price, given the slots that the walk has taken."""
     labels, slots, meter, nodes = bookings.labels, bookings.slots, bookings.meter[0], len(bookings.nodes)
-    stage, node = bookings.stages[flow.first + index // nodes], bookings.nodes[index % nodes]
-    pool, kind = bookings.pools[stage.kind * nodes + index % nodes], bookings.kinds[stage.kind]
-    choice, lowest = -1, math.inf
+    stage, here = bookings.stages[flow.first + index // nodes], index % nodes
+    pool, choice, lowest = bookings.pools[stage.kind * nodes + here], -1, math.inf
+    if pool.first == pool.end:
+        return choice, lowest
+    instances, is_in_use = _count_walk(bookings, flow, index)
+
+    # Where nothing grows with load, withdrawing a few flows seldom frees any of a node's resources.
+    resources, joining, starting = bookings.resources, 0.0, 0.0
+    for column in range(len(bookings.left)):
+        left = bookings.left[column] - flow.rate_mbps * resources.per_mbps[stage.kind, column]
+        if left < -SLACK:
+            joining = forcing
+        if resources.size[stage.kind, column] > left + SLACK:
+            starting = max(starting, forcing if meter.grows_with_load else math.inf)
+    if instances < meter.budget:
+        starting += opening * (bookings.kinds[stage.kind].opening + (0.0 if is_in_use else meter.server_opening))
+    else:
+        starting += GROWTH_COST if meter.may_grow else math.inf
+
     for number in range(pool.first, pool.end):
         slot = slots[number]
         if keep and number != stage.slot:
             continue
         meter.work += 3
-        visits, instances, cores, memory_gb = 1, meter.instances, kind.cores, kind.memory_gb
-        back = labels[index].served
+        visits, back = 1, labels[index].served
         while back >= 0:
-            via, taken = labels[back].via, slots[labels[back].via]
-            visits += via == number
-            earlier = back = labels[labels[back].previous].served
-            while earlier >= 0 and labels[earlier].via != via:
-                earlier = labels[labels[earlier].previous].served
-            if taken.users == 0 and earlier < 0:
-                instances += 1
-                if taken.node == slot.node:
-                    cores, memory_gb = (
-                        cores + bookings.kinds[taken.kind].cores,
-                        memory_gb + bookings.kinds[taken.kind].memory_gb,
-                    )
-        spare_mbps = slot.free_mbps - visits * flow.rate_mbps
-        if slot.users or visits > 1:
+            visits += labels[back].via == number
+            back = labels[labels[back].previous].served
+        spare_mbps, price = slot.free_mbps - visits * flow.rate_mbps, starting
+        if (slot.users or visits > 1) and spare_mbps >= -SLACK:
             # The snuggest fit wins among equals.
-            price = (
-                1e-6 * spare_mbps / (spare_mbps + flow.rate_mbps)
-                if spare_mbps >= -SLACK
-                else forcing * (1 + 1e-3 * np.random.random())
-            )
-        elif cores > node.cores + SLACK or memory_gb > node.memory_gb + SLACK:
-            price = math.inf
-        elif instances < meter.budget:
-            price = opening * kind.opening
-        else:
-            price = GROWTH_COST if meter.may_grow else math.inf
+            price = joining + 1e-6 * spare_mbps / (spare_mbps + flow.rate_mbps)
+        elif slot.users or visits > 1:
+            price = forcing * (1 + 1e-3 * np.random.random())
         if price < lowest:
             choice, lowest = number, price
     return choice, lowest
+
+
+@helper
+def _count_walk(bookings: Bookings, flow: Any, index: int) -> tuple[int, bool]:
+    """With the walk to this label: how many instances run, and whether one is on its node. Also fills in `left`."""
+    labels, resources, here = bookings.labels, bookings.resources, index % len(bookings.nodes)
+    instances, is_in_use = bookings.meter[0].instances, bookings.nodes[here].instances > 0
+    for column in range(len(bookings.left)):
+        bookings.left[column] = resources.free[here, column]
+    back = labels[index].served
+    while back >= 0:
+        via, taken = labels[back].via, bookings.slots[labels[back].via]
+        earlier = back = labels[labels[back].previous].served
+        while earlier >= 0 and labels[earlier].via != via:
+            earlier = labels[labels[earlier].previous].served
+        is_new = taken.users == 0 and earlier < 0
+        instances += is_new
+        if taken.node == here:
+            is_in_use = True
+            for column in range(len(bookings.left)):
+                bookings.left[column] -= is_new * resources.size[taken.kind, column]
+                bookings.left[column] -= flow.rate_mbps * resources.per_mbps[taken.kind, column]
+    return instances, is_in_use
 
 
 @helper

@@ -6,6 +6,7 @@ import numpy as np
 
 from cluspr.algorithms.common.compiled import any_int, helper, kernel
 from cluspr.algorithms.plus.kernels.proposals import Layout, new_layout, propose
+from cluspr.algorithms.plus.kernels.resources import is_overbooked, take
 from cluspr.algorithms.plus.kernels.routing import reroute
 from cluspr.algorithms.plus.kernels.state import (
     State,
@@ -80,11 +81,11 @@ def place(state: State, layout: Layout, seed: int, work: int, temperature: float
 @helper
 def _resize(state: State, layout: Layout, sign: int) -> bool:
     """Apply the move's counts, or take them back, and say whether the result differs and is within all limits."""
-    meter, hosts, changes = state.meter[0], len(layout.hosts), layout.changes
+    meter, hosts, changes = state.meter[0], len(layout.nearest), layout.changes
     possible, differs = True, False
     for entry in range(1, changes[0].step + 1):
         pool, step = state.bins[changes[entry].pool], sign * changes[entry].step
-        kind, host = layout.kinds[pool.kind], layout.hosts[pool.node]
+        kind = layout.kinds[pool.kind]
         opened = (pool.count + step > 0) - (pool.count > 0)
         added_mbps = opened * pool.reserve_mbps - step * state.kinds[pool.kind].unit_mbps
         meter.penalty += surcharge(pool, added_mbps, meter.stiffness)
@@ -94,12 +95,12 @@ def _resize(state: State, layout: Layout, sign: int) -> bool:
         meter.penalty += after * (meter.opening if after > 0 else -pool.closing)
         meter.penalty -= before * (meter.opening if before > 0 else -pool.closing)
         pool.excess_mbps, pool.count, kind.count = pool.excess_mbps + added_mbps, pool.count + step, kind.count + step
-        host.cores, host.memory_gb = host.cores - step * kind.cores, host.memory_gb - step * kind.memory_gb
+        take(layout.resources, pool.node, pool.kind, step, 0.0)
         differs |= step != 0
     for entry in range(1, changes[0].step + 1):
         pool = state.bins[changes[entry].pool]
-        kind, host = layout.kinds[pool.kind], layout.hosts[pool.node]
-        possible &= (pool.count >= 0) & (kind.count >= kind.need) & (host.cores >= -SLACK) & (host.memory_gb >= -SLACK)
+        kind = layout.kinds[pool.kind]
+        possible &= (pool.count >= 0) & (kind.count >= kind.need) & (not is_overbooked(layout.resources, pool.node))
         size = 0
         for number in range(pool.kind * hosts, (pool.kind + 1) * hosts):
             state.open_bins[pool.kind, size] = number
@@ -157,7 +158,11 @@ def _attract(state: State, pool: int, missed_only: bool) -> None:
         if not missed_only:
             if missed or via_ms <= flow.limit_ms:
                 _draw_to(state, position, node)
-        elif via_ms <= flow.limit_ms or via_ms <= flow.knee_ms < flow.delay_ms:
+        elif (
+            via_ms <= flow.limit_ms
+            or via_ms <= flow.knee_ms < flow.delay_ms
+            or via_ms <= flow.ceiling_ms < flow.delay_ms
+        ):
             reroute(state, state.stages[position].flow, np.float64(1))
 
 

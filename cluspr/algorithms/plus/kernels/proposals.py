@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cluspr.algorithms.common.compiled import any_int, helper
+from cluspr.algorithms.plus.kernels.resources import Resources, new_resources
 from cluspr.algorithms.plus.kernels.state import State, Table, draw, table
 from cluspr.algorithms.plus.problem import SLACK, Ints, Problem
 
@@ -13,8 +14,8 @@ _MOST_CHANGES = 24
 
 
 class Layout(NamedTuple):
-    hosts: Table  # the cores and memory that are free
-    kinds: Table  # what an instance takes, how many there are, and how many there must be
+    resources: Resources  # without what grows with load
+    kinds: Table  # how many instances there are, and how many there must be
     nearest: Ints  # for each host, all hosts by distance
     changes: Table  # the move being tried, from record 1; the `step` of record 0 is its length
     queue: Ints
@@ -22,20 +23,19 @@ class Layout(NamedTuple):
 
 def new_layout(problem: Problem, counts: Ints, need: Ints) -> Layout:
     substrate = problem.substrate
-    hosts = table(substrate.host_count, "", "cores memory_gb")
-    hosts["cores"], hosts["memory_gb"] = (substrate.room - counts.T @ substrate.size).T
-    kinds = table(len(counts), "count need", "cores memory_gb")
-    kinds["cores"], kinds["memory_gb"] = substrate.size.T
+    resources = new_resources(substrate)
+    resources.free[: substrate.host_count] -= counts.T @ substrate.size
+    kinds = table(len(counts), "count need", "")
     kinds["count"], kinds["need"] = counts.sum(axis=1), need
     nearest = np.argsort(substrate.delay_ms[: substrate.host_count, : substrate.host_count], axis=1, kind="stable")
     changes = table(_MOST_CHANGES + 1, "pool step", "")
-    return Layout(hosts, kinds, np.ascontiguousarray(nearest), changes, np.zeros(len(problem.stage_kind), np.int64))
+    return Layout(resources, kinds, np.ascontiguousarray(nearest), changes, np.zeros(len(problem.stage_kind), np.int64))
 
 
 @helper
 def propose(state: State, layout: Layout) -> None:
     """Write a move into `layout.changes`. It may turn out to be impossible."""
-    hosts, stages = len(layout.hosts), state.stages
+    hosts, stages = len(layout.nearest), state.stages
     layout.changes[0].step = 0
     style, position = np.random.random(), draw(len(stages))
     to_flow, whole_chain = style < 0.35, style < 0.15
@@ -103,19 +103,20 @@ def _host_for(state: State, flow: Any, hosts: int) -> int:
 @helper
 def _bring(state: State, layout: Layout, kind: int, source: int, target: int, swapping: bool) -> None:
     """Move an instance to the target. Another makes way if there is no room, or if `swapping`."""
-    hosts, changes = len(layout.hosts), layout.changes
+    hosts, changes = len(layout.nearest), layout.changes
     given, spare = kind, draw(len(layout.kinds))
     if layout.kinds[spare].count > layout.kinds[spare].need and draw(2):
         # A type with more instances than it needs gives one up instead.
         given, source = spare, _pick_host(state, spare, np.float64(-1))
     _shift(changes, given * hosts + source, kind * hosts + target, any_int(1))
 
-    cores, memory_gb = layout.hosts[target].cores, layout.hosts[target].memory_gb
-    for entry in range(1, changes[0].step + 1):
-        if changes[entry].pool % hosts == target:
-            size, step = layout.kinds[changes[entry].pool // hosts], changes[entry].step
-            cores, memory_gb = cores - step * size.cores, memory_gb - step * size.memory_gb
-    if swapping or cores < -SLACK or memory_gb < -SLACK:
+    for column in range(layout.resources.free.shape[1]):
+        free = layout.resources.free[target, column]
+        for entry in range(1, changes[0].step + 1):
+            if changes[entry].pool % hosts == target:
+                free -= changes[entry].step * layout.resources.size[changes[entry].pool // hosts, column]
+        swapping |= free < -SLACK
+    if swapping:
         start = draw(len(layout.kinds))
         for offset in range(len(layout.kinds)):
             evicted = (start + offset) % len(layout.kinds)

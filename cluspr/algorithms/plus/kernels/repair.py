@@ -7,6 +7,7 @@ import numpy as np
 from cluspr.algorithms.common.compiled import any_int, helper, kernel
 from cluspr.algorithms.plus.kernels.bookings import Bookings, restore, total, withdraw
 from cluspr.algorithms.plus.kernels.detours import insert
+from cluspr.algorithms.plus.kernels.resources import is_overbooked
 from cluspr.algorithms.plus.kernels.state import MISS_COST, draw
 from cluspr.algorithms.plus.problem import SLACK
 
@@ -80,27 +81,45 @@ def _choose(bookings: Bookings, wish: int) -> int:
 
 @helper
 def _clear_instances(bookings: Bookings) -> None:
-    """Withdraw the flows of one or two instances, so that these can close or open elsewhere."""
-    stages = bookings.stages
+    """Withdraw the flows of one or two instances, so that these can close or open elsewhere.
+
+    Where servers have a price, it may be those of all the instances on a node.
+    """
+    stages, slots = bookings.stages, bookings.slots
     for _ in range(1 + draw(2) if len(stages) else 0):
         slot = stages[draw(len(stages))].slot
-        if slot >= 0 and bookings.slots[slot].users * np.random.random() ** 0.5 < 6:
+        whole_node = bookings.meter[0].server_price > 0 and draw(4) == 0
+        if whole_node:
+            # The emptier nodes are the likelier to close.
+            for _ in range(draw(8)):
+                other = stages[draw(len(stages))].slot
+                if slot < 0 or (other >= 0 and _neighbours(bookings, other) < _neighbours(bookings, slot)):
+                    slot = other
+        if slot >= 0 and slots[slot].users * np.random.random() ** 0.5 < (12 if whole_node else 6):
             bookings.meter[0].work += len(stages) // 2
             for position in range(len(stages)):
-                if stages[position].slot == slot and bookings.flows[stages[position].flow].hops >= 0:
+                used = stages[position].slot
+                is_cleared = used == slot or (whole_node and used >= 0 and slots[used].node == slots[slot].node)
+                if is_cleared and bookings.flows[stages[position].flow].hops >= 0:
                     withdraw(bookings, stages[position].flow)
 
 
 @helper
+def _neighbours(bookings: Bookings, slot: int) -> int:
+    return bookings.nodes[bookings.slots[slot].node].instances
+
+
+@helper
 def _make_room(bookings: Bookings, target: int) -> None:
-    """Withdraw other flows from the links and instances that the target overloads, or else the target itself."""
+    """Withdraw other flows from the links, instances and nodes that the target overloads, or else the target."""
     flows, flow = bookings.flows, bookings.flows[target]
     for need in range(flow.hops + flow.end - flow.first if flow.hops >= 0 else 0):
         is_link = need < flow.hops
         wanted = bookings.paths[target, need] if is_link else bookings.stages[flow.first + need - flow.hops].slot
         number = draw(len(flows))
         for tried in range(len(flows) + 1):
-            if (bookings.arcs[wanted].free_mbps if is_link else bookings.slots[wanted].free_mbps) >= -SLACK:
+            is_full = (bookings.arcs[wanted].free_mbps if is_link else bookings.slots[wanted].free_mbps) < -SLACK
+            if not is_full and (is_link or not is_overbooked(bookings.resources, bookings.slots[wanted].node)):
                 break
             if tried == len(flows):
                 withdraw(bookings, target)
@@ -112,5 +131,6 @@ def _make_room(bookings: Bookings, target: int) -> None:
                 for part in range(other.hops if is_link else other.end - other.first):
                     used = bookings.paths[number, part] if is_link else bookings.stages[other.first + part].slot
                     shares |= used == wanted or (is_link and used == bookings.arcs[wanted].twin)
+                    shares |= not is_full and bookings.slots[used].node == bookings.slots[wanted].node
                 if shares:
                     withdraw(bookings, number)

@@ -4,6 +4,7 @@ A bin holds load. While placing, it is all the instances of one type on one node
 is one instance. Bins may be overloaded at a price, which is what lets a nearly full network move.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,10 @@ STRETCH_LIMIT = 5.0
 # What a missed flow pays for each unit of normalised delay beyond the stretch limit, and at most.
 STRETCH_SLOPE = 24.0
 STRETCH_CAP = 4 * MISS_COST
+# What any flow pays for passing the ceiling on stretch. Far beyond, it pays twice as much.
+CEILING_COST = 4 * MISS_COST
+# A strict flow that is late is not admitted, which is worse than a miss.
+STRICT_MISS_COST = 3 * MISS_COST
 
 
 class Terms(NamedTuple):
@@ -28,6 +33,7 @@ class Terms(NamedTuple):
 
     delay_weight: float
     stretch_limit: float
+    stretch_ceiling: float = math.inf
 
 
 def table(shape: int | tuple[int, int], whole: str, real: str) -> Table:
@@ -51,15 +57,20 @@ class State(NamedTuple):
     meter: Table  # one record of totals and settings
 
 
-def flow_table(problem: Problem, terms: Terms) -> Table:
+def flow_table(problem: Problem, terms: Terms, whole: str = "", real: str = "") -> Table:
+    """The fields that all searches need, and these more."""
     flows = table(
-        len(problem.flows), "src dst first end noted hops saved_hops", "rate_mbps per_ms limit_ms knee_ms delay_ms cost"
+        len(problem.flows),
+        f"{whole} src dst first end noted",
+        f"rate_mbps per_ms limit_ms knee_ms ceiling_ms miss_cost delay_ms cost {real}",
     )
     flows["src"], flows["dst"] = problem.src, problem.dst
     flows["first"], flows["end"] = problem.first[:-1], problem.first[1:]
     flows["rate_mbps"], flows["limit_ms"] = problem.rate_mbps, problem.limit_ms
     flows["per_ms"] = terms.delay_weight * problem.per_ms
     flows["knee_ms"] = terms.stretch_limit / problem.per_ms
+    flows["ceiling_ms"] = problem.stretched_ms(terms.stretch_ceiling) if terms.stretch_ceiling < math.inf else math.inf
+    flows["miss_cost"] = np.where(problem.strict, STRICT_MISS_COST, MISS_COST)
     return flows
 
 
@@ -102,11 +113,17 @@ def new_state(
 def delay_cost(flow: Any, delay_ms: float) -> float:
     cost = flow.per_ms * delay_ms
     if delay_ms > flow.limit_ms:
-        cost += MISS_COST
+        cost += flow.miss_cost
         if delay_ms > flow.knee_ms:
             extra = STRETCH_SLOPE * flow.per_ms * (delay_ms - flow.knee_ms)
             cost += extra if extra < STRETCH_CAP else STRETCH_CAP
-    return cost
+    return cost + ceiling_cost(flow, delay_ms) if delay_ms > flow.ceiling_ms else cost
+
+
+@helper
+def ceiling_cost(flow: Any, delay_ms: float) -> float:
+    """For a delay that is beyond the flow's ceiling."""
+    return CEILING_COST * (2 - flow.ceiling_ms / delay_ms)
 
 
 @helper

@@ -9,13 +9,17 @@ from typing import Any
 
 from cluspr.algorithms.baselines.viterbi import viterbi
 from cluspr.algorithms.common import options
-from cluspr.algorithms.common.admission import best_walk, obstacle, take
+from cluspr.algorithms.common.admission import best_walk, take
+from cluspr.algorithms.common.obstacles import obstacle, shortages
 from cluspr.algorithms.common.progress import Progress
 from cluspr.algorithms.paper.offline import cluspr
 from cluspr.algorithms.plus import precompile
 from cluspr.algorithms.plus.bound.lagrangian import most_met
 from cluspr.algorithms.plus.kernels.state import STRETCH_LIMIT
-from cluspr.algorithms.plus.offline import money, to_allocation
+from cluspr.algorithms.plus.kernels.waiting.queues import FULLEST
+from cluspr.algorithms.plus.offline import money, stretch, to_allocation
+from cluspr.algorithms.plus.offline.crew import Crew
+from cluspr.algorithms.plus.offline.queueing import QueueStrategy
 from cluspr.algorithms.plus.offline.strategy import Strategy, met_count
 from cluspr.algorithms.plus.problem import Problem, Substrate
 from cluspr.allocation import Allocation
@@ -40,6 +44,8 @@ def cluspr_plus(
     objective: str = "delay",
     core_price: float = 1,
     hop_price: float = 1,
+    server_price: float = 0,
+    queueing: str | None = None,
 ) -> dict[str, Any]:
     """Place and route `flows` in an empty allocation.
 
@@ -48,8 +54,11 @@ def cluspr_plus(
     whichever is first. Without a time limit, a seed and an effort always give the same plan.
     `bound` adds a proven upper bound on flows met. Late flows are kept within `stretch_limit` times their shortest
     delay, unless that makes more than the share `stretch_allowance` of all flows late as well; None turns that off.
+    Either way no flow's stretch should pass the worst in ClusPR's plan.
     With the `objective` "cost" there is no budget but `instances`, and money takes the place of delay: `core_price`
-    for each core in use, and `hop_price` for each Mbit/s over each link.
+    for each core in use, `server_price` for each node in use, and `hop_price` for each Mbit/s over each link.
+    With `queueing` a flow's delay includes its "mean" wait for Poisson packets, or the 99th percentile, "p99". Routes
+    then get priorities, and without `instances` the budget grows while an instance buys one more flow met.
     """
     options.whole_number("seed", seed, 0)
     options.switch("bound", bound)
@@ -62,7 +71,13 @@ def cluspr_plus(
     if stretch_limit is not None:
         options.number("stretch_limit", stretch_limit, 1)
     options.number("stretch_allowance", stretch_allowance, 0, 1)
-    prices = Prices(options.number("core_price", core_price, 0, 1e12), options.number("hop_price", hop_price, 0, 1e12))
+    prices = Prices(
+        options.number("core_price", core_price, 0, 1e12),
+        options.number("hop_price", hop_price, 0, 1e12),
+        options.number("server_price", server_price, 0, 1e12),
+    )
+    if queueing is not None:
+        options.choice("queueing", queueing, ("mean", "p99"))
     by_cost = options.choice("objective", objective, ("delay", "cost")) == "cost"
     if allocation.instances or allocation.routes:
         raise InputError("cluspr-plus plans from scratch, and needs an empty allocation")
@@ -74,23 +89,39 @@ def cluspr_plus(
     if problem.minimum.any():
         precompile.prepare("pack")
     started, seconds = time.monotonic(), time_limit_s or math.inf
-    plans, progress = [to_allocation.empty(substrate)], Progress("cluspr-plus")
+    best, progress = to_allocation.empty(substrate), Progress("cluspr-plus")
+    effort = effort or (math.inf if time_limit_s else 1)
+    crew = Crew(seed, effort, started + seconds * (0.7 if bound else 1), progress)
     if problem.flows:
-        baris = partial(viterbi, core_price=float(core_price), hop_price=float(hop_price))
-        for rival in (baris, partial(baris, look_ahead=False)) if by_cost else (cluspr,):
-            plans += _rival(rival, flows, substrate, instances)
-        effort = effort or (math.inf if time_limit_s else 1)
-        strategy = Strategy(problem, instances, seed, effort, started + seconds * (0.7 if bound else 1), progress)
-        plans += strategy.cheapest(prices) if by_cost else strategy.most_met(budget, stretch_limit, stretch_allowance)
-    merit = partial(_merit_by_cost, prices) if by_cost else partial(_merit_by_delay, budget)
-    best = max(reversed(plans), key=merit)
-    _mend_near_misses(best)
+        rivals = [] if by_cost else [_rival(cluspr, flows, substrate)]
+        ceiling = stretch.ceiling_for(rivals[0], stretch_limit) if rivals else math.inf
+        if queueing:
+            waiting = QueueStrategy(problem, queueing == "p99", ceiling, prices if by_cost else None, crew)
+            budget, outcome = waiting.best(instances)
+            best, obstacles = outcome.plan, {**obstacles, **outcome.refusals}
+        else:
+            strategy = Strategy(problem, instances, crew)
+            budget, merit = strategy.budget, partial(_merit_by_delay, strategy.budget, ceiling)
+            if by_cost:
+                baris = partial(viterbi, core_price=float(core_price), hop_price=float(hop_price))
+                rivals = [_rival(partial(baris, look_ahead=ahead), flows, substrate) for ahead in (True, False)]
+                ours, merit = strategy.cheapest(prices), partial(_merit_by_cost, prices)
+            else:
+                ours = strategy.most_met(stretch_limit, ceiling, stretch_allowance)
+            # The rivals compete with our plans, so the result is never worse.
+            rivals = [rival for rival in rivals if instances is None or len(rival.instances) <= instances]
+            _mend_near_misses(best := max(reversed([best, *rivals, *ours]), key=merit))
 
     to_allocation.copy_plan(best, flows, allocation)
     for flow in flows:
         if flow.id not in best.routes:
-            allocation.reject(flow, obstacles[flow.id] or _why_not(flow, allocation, len(best.instances) == instances))
+            at_limit = len(best.instances) == instances
+            allocation.reject(flow, obstacles[flow.id] or _why_not(flow, allocation, at_limit, bool(queueing)))
     details: dict[str, Any] = {"seed": int(seed), "budget": max(budget, len(best.instances))}
+    if queueing:
+        details["queueing"] = queueing
+        if instances is None:
+            details["budget_rule"] = "beyond it, an instance buys less than one more flow met"
     if by_cost:
         details |= {"budget": len(best.instances) if instances is None else instances, "cost": money.cost(best, prices)}
     if bound:
@@ -102,15 +133,11 @@ def cluspr_plus(
 
 
 def _rival(
-    algorithm: Callable[[Sequence[Flow], Allocation], object],
-    flows: Sequence[Flow],
-    substrate: Substrate,
-    instances: int | None,
-) -> list[Allocation]:
-    """Another algorithm's plan, if it is within the limit. It competes with ours, so the result is never worse."""
+    algorithm: Callable[[Sequence[Flow], Allocation], object], flows: Sequence[Flow], substrate: Substrate
+) -> Allocation:
     algorithm(flows, allocation := to_allocation.empty(substrate))
     allocation.close_idle()
-    return [allocation] if instances is None or len(allocation.instances) <= instances else []
+    return allocation
 
 
 def _mend_near_misses(plan: Allocation) -> None:
@@ -127,21 +154,24 @@ def _merit_by_cost(prices: Prices, plan: Allocation) -> tuple[float, ...]:
     return len(plan.routes), met_count(plan), -money.cost(plan, prices)
 
 
-def _merit_by_delay(budget: int, plan: Allocation) -> tuple[float, ...]:
-    ratios = [
-        plan.routes[flow.id].delay_ms / shortest_ms
-        for flow in plan.flows.values()
-        if (shortest_ms := plan.network.shortest_delay_ms(flow.src, flow.dst))
-    ]
-    return len(plan.routes), -max(len(plan.instances), budget), met_count(plan), -sum(ratios) / max(len(ratios), 1)
+def _merit_by_delay(budget: int, ceiling: float, plan: Allocation) -> tuple[float, ...]:
+    met, ratios = stretch.merit(plan, met_count(plan), ceiling), stretch.stretches(plan)
+    return len(plan.routes), -max(len(plan.instances), budget), met, -sum(ratios) / max(len(ratios), 1)
 
 
-def _why_not(flow: Flow, allocation: Allocation, at_limit: bool) -> str:
+def _why_not(flow: Flow, allocation: Allocation, at_limit: bool, counts_waiting: bool) -> str:
+    fullest = FULLEST if counts_waiting else 1
+    aside = f" (with queueing, nothing is booked beyond {FULLEST:.0%})" if counts_waiting else ""
     for name in flow.chain:
-        if all(allocation.free_mbps(instance.id) < flow.rate_mbps for instance in allocation.instances_of(name)):
-            full = f"no {name} instance has {flow.rate_mbps:g} Mbit/s free"
+        kept_mbps = (1 - fullest) * allocation.nf_types[name].rate_mbps
+        if all(allocation.free_mbps(one.id) - kept_mbps < flow.rate_mbps for one in allocation.instances_of(name)):
+            full, lacking = f"no {name} instance has {flow.rate_mbps:g} Mbit/s free", shortages(flow, name, allocation)
+            has_host = any(allocation.can_host(name, node.id, flow.rate_mbps) for node in allocation.network.nodes)
+            if not has_host and (lacking or not at_limit):
+                return f"{full} and no node can host one{lacking}{aside}"
             if at_limit:
-                return f"{full} and the instance budget is spent"
-            if not any(allocation.can_host(name, node.id) for node in allocation.network.nodes):
-                return f"{full} and no node can host one"
-    return f"no walk through its chain was found with {flow.rate_mbps:g} Mbit/s free on every link and instance"
+                return f"{full} and the instance budget is spent{aside}"
+    lacking = next(filter(None, (shortages(flow, name, allocation) for name in flow.chain)), "")
+    within = f" within its strict bound of {flow.max_delay_ms:g} ms" if flow.strict else ""
+    room = f"{flow.rate_mbps:g} Mbit/s free on every link and instance"
+    return f"no walk through its chain was found{within} with {room}{lacking}{aside}"

@@ -1,4 +1,4 @@
-"""The schedules of the three searches. They count work, so only a time limit makes a result depend on the clock."""
+"""The schedules of the searches. They count work, so only a time limit makes a result depend on the clock."""
 
 import math
 import time
@@ -14,10 +14,13 @@ from cluspr.algorithms.plus.kernels.packing import new_packing, pack
 from cluspr.algorithms.plus.kernels.placement import new_placement, place, reprice
 from cluspr.algorithms.plus.kernels.repair import repair
 from cluspr.algorithms.plus.kernels.state import MISS_COST, State, Table, Terms
+from cluspr.algorithms.plus.kernels.waiting import books
+from cluspr.algorithms.plus.kernels.waiting.annealing import prioritise
 from cluspr.algorithms.plus.offline import money
 from cluspr.algorithms.plus.offline.sizing import Start
 from cluspr.algorithms.plus.offline.tolls import Tolls
 from cluspr.algorithms.plus.problem import Problem
+from cluspr.allocation import Allocation
 from cluspr.model import Prices
 
 _WORK_A_STAGE = 160_000
@@ -30,6 +33,9 @@ _STIFFNESS = 0.1, 2.0
 _PLACING_TEMPERATURE = 4.0, 0.3
 _PACKING_TEMPERATURE = 0.5, 0.02
 _REPAIR_TEMPERATURE = 1.0, 0.03
+_WAITING_TEMPERATURE = 1.0, 0.1
+_SOFTNESS = 0.15, 0.03
+_PATH_CREDIT = 0.4, 0.05
 
 
 @dataclass(frozen=True)
@@ -112,6 +118,21 @@ class Search:
             thrift = MISS_COST if bookings.meter["rejected"][0] else terms.delay_weight
             bookings.arcs["toll"] = tolls + crowding * thrift / typical_mbps * max(0.0, 1 - progress / 0.7)
         return bookings
+
+    def prioritise(
+        self, problem: Problem, plan: Allocation, terms: Terms, by_percentile: bool, pace: Pace, prices: Prices | None
+    ) -> Allocation:
+        """Improve a plan for all the problem's flows, with waiting counted."""
+        queues = books.new_queues(problem, plan, terms, by_percentile)
+        if prices:
+            scale = money.scale(problem, prices)
+            queues.arcs["price"], queues.meter["server_price"] = scale * prices.hop_price, scale * prices.server_price
+        for progress, work in pace.rounds("shortening waits", problem, queues.meter):
+            queues.meter["softness"] = _between(*_SOFTNESS, progress)
+            queues.meter["path_credit"] = _between(*_PATH_CREDIT, progress)
+            prioritise(queues, self._seed(), work, _between(*_WAITING_TEMPERATURE, progress))
+            books.spare_full_links(problem, queues, self._random)
+        return books.to_plan(problem, queues)
 
     def _seed(self) -> int:
         return int(self._random.integers(2**31))

@@ -1,6 +1,7 @@
 """How many instances of each type the flows need, which flows can be admitted, and a first placement."""
 
 from bisect import bisect_left, insort
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,29 @@ class Start(NamedTuple):
     problem: Problem
     need: Ints  # the fewest instances of each type
     counts: Ints  # by type and host
+
+
+def rigid(problem: Problem) -> Problem:
+    """The problem for the annealers, whose instances have one size each.
+
+    Where cores grow with load, an instance serves what a middling host has the cores for, and always holds those.
+    """
+    if not problem.substrate.per_mbps.any() or not problem.minimum.any():
+        return problem
+    substrate, largest_mbps = copy(problem.substrate), problem.largest_mbps
+    unit_mbps = substrate.unit_mbps.copy()
+    for kind in np.flatnonzero(substrate.per_mbps.any(axis=1) & substrate.fits.any(axis=1) & (problem.minimum > 0)):
+        growing = substrate.per_mbps[kind] > 0
+        left = (substrate.room[substrate.fits[kind]] - substrate.size[kind])[:, growing]
+        by_host_mbps = np.sort((left / substrate.per_mbps[kind, growing]).min(axis=1))
+        most_mbps = min(unit_mbps[kind], max(by_host_mbps[len(by_host_mbps) // 2], largest_mbps[kind]))
+        # The last instance would be part empty, so all are made smaller alike.
+        even_mbps = problem.demand_mbps[kind] / np.ceil(problem.demand_mbps[kind] / most_mbps - 1e-9)
+        unit_mbps[kind] = min(most_mbps, max(1.05 * even_mbps, largest_mbps[kind]))
+    substrate.unit_mbps, substrate.size = unit_mbps, substrate.size + substrate.per_mbps * unit_mbps[:, None]
+    substrate.per_mbps = np.zeros_like(substrate.size)
+    substrate.fits = np.all(substrate.size[:, None] <= substrate.room[None] + SLACK, axis=2)
+    return Problem(substrate, problem.flows)
 
 
 def needed(problem: Problem) -> Ints:

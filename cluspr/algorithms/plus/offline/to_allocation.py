@@ -59,7 +59,7 @@ def copy_plan(source: Allocation, flows: Sequence[Flow], target: Allocation) -> 
     names = {name: target.open(instance.type, instance.node).id for name, instance in source.instances.items()}
     for flow in flows:
         if route := source.routes.get(flow.id):
-            target.admit(flow, [names[name] for name in route.instances], route.path)
+            target.admit(flow, [names[name] for name in route.instances], route.path, route.priorities)
 
 
 def _chains(problem: Problem) -> Iterator[tuple[Flow, slice]]:

@@ -51,3 +51,18 @@ def test_bad_input(tmp_path):
     with pytest.raises(InputError, match="must be a folder"):
         frontier(diamond(flow()), tmp_path)
     assert (tmp_path / "out").read_text() == "mine"
+
+
+@pytest.mark.parametrize("flags", [("--queueing", "p99"), ("-O", "queueing=p99")])
+def test_with_queueing_the_table_starts_at_the_fewest_and_counts_gains_with_waiting(tmp_path, flags):
+    # Without waiting one instance meets all. With it, each flow needs an instance nearly to itself.
+    scenario = diamond(*(flow(f"f{number}", rate_mbps=3, max_delay_ms=4.5) for number in range(3)))
+    rows = json.loads(frontier(scenario, tmp_path, "--effort", "0.005", "--json", *flags))
+    assert (rows[0]["budget"], rows[0]["met"]) == (1, 1) and rows[0]["met_by_99_percent"] < 0.5
+    assert rows[-1]["met_by_99_percent"] == rows[-1]["met_on_average"] == 1
+    assert sum(row["met_per_instance"] for row in rows[1:]) == pytest.approx(3 - 3 * rows[0]["met_by_99_percent"])
+
+
+def test_a_budget_is_not_an_option(tmp_path):
+    with pytest.raises(InputError, match="--instances N"):
+        frontier(diamond(flow()), tmp_path, "-O", "instances=3")

@@ -100,7 +100,7 @@ def test_the_two_directions_of_a_shared_link_go_to_the_flows_that_need_them():
 
 
 def test_the_stretch_limit_gives_way_where_it_costs_too_many_flows(monkeypatch):
-    monkeypatch.setattr(planner, "_rival", lambda *_: [])  # ClusPR's plan would win, whatever the stretch.
+    monkeypatch.setattr(planner, "cluspr", lambda *_: None)  # ClusPR's plan would win, or set a ceiling.
     # One instance serves all. At `near` it leaves one flow with a stretch of 21, and at `far` it leaves three late.
     nodes = (host("near"), host("far"), Node("a", "access"), Node("z", "access"))
     links = (Link("a", "near", 10, 1000), Link("near", "far", 10, 1000), Link("far", "z", 1, 1000))
@@ -111,6 +111,16 @@ def test_the_stretch_limit_gives_way_where_it_costs_too_many_flows(monkeypatch):
     assert (strict.met, strict.worst_normalised_delay) == (197 / 201, 3)
     assert planned(scenario)[1].met == 200 / 201
 
+    # Where ClusPR keeps the stretch lower, that is a ceiling, which does not give way.
+    def at_far(flows, allocation):
+        instance = allocation.open("nat", "far").id
+        for one in flows:
+            allocation.admit(one, [instance])
+
+    monkeypatch.setattr(planner, "cluspr", at_far)
+    assert planned(scenario)[1].worst_normalised_delay == 3
+    assert planned(scenario, stretch_limit=None)[1].met == planned(scenario, stretch_limit=30)[1].met == 200 / 201
+
 
 def test_a_long_search_reports_its_progress(monkeypatch, caplog):
     caplog.set_level("INFO", "cluspr.progress")
@@ -119,7 +129,7 @@ def test_a_long_search_reports_its_progress(monkeypatch, caplog):
     assert not caplog.messages
     monkeypatch.setattr(progress, "_FIRST_AFTER_S", 0)
     planned(diamond(flow()))
-    assert "placing instances, 0% done" in caplog.messages[0]
+    assert "placing instances, 0% done" in caplog.text
 
 
 def test_tight_links_admit_more_than_the_paper():
