@@ -6,7 +6,7 @@ from pathlib import Path
 
 _PROBE_TEXT = b"cluspr asks: are you ready?"
 _NETWORK = "/proc/thread-self/net"
-_LISTENING, _UNCONNECTED = "0A", "07"
+_LISTENING, _FIRST_EPHEMERAL_PORT = "0A", 32768
 # Two kinds, as a filtering bridge may pass only one: UDP from 198.18.0.2 to the discard port of 198.18.0.6, and ARP.
 _PROBES = (
     bytes.fromhex("0800 4500 0037 0000 0000 4011 ee89 c6120002 c6120006 0009 0009 0023 0000") + _PROBE_TEXT,
@@ -20,8 +20,9 @@ def listens() -> bool:
 
 
 def serves() -> bool:
-    """The same, or takes datagrams from anyone."""
-    return listens() or any(row[3] == _UNCONNECTED for name in ("udp", "udp6") for row in _table(name))
+    """The same, or takes datagrams on a port of its own choice. A resolver's socket has one of the kernel's."""
+    ports = (int(row[1].rpartition(":")[2], 16) for name in ("udp", "udp6") for row in _table(name))
+    return listens() or any(port < _FIRST_EPHEMERAL_PORT for port in ports)
 
 
 def packet_sockets(network: str = _NETWORK) -> list[int]:

@@ -93,7 +93,8 @@ class Supervisor:
             if time.monotonic() - started_s > _SETTLED_S:
                 pause_s = _FIRST_PAUSE_S
             while not self.program:
-                self._log("advice", text=f"its program is started again, because {ending.partition(chr(10))[0]}")
+                cause = ending.partition("\n")[0].partition(". Its ")[0]  # without the lines, which differ each time
+                self._log("advice", text=f"its program is started again, because {cause}")
                 time.sleep(pause_s)
                 pause_s = min(2 * pause_s, _LONGEST_PAUSE_S)
                 ending = self._restart() or ending

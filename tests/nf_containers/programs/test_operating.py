@@ -9,10 +9,11 @@ from pathlib import Path
 import psutil
 import pytest
 
+from nf_containers.programs.hosting.readiness import serves
 from nf_containers.programs.manifest import SHIPPED
 from scripts.rigs.observing import until
 from tests.nf_containers.frames import SERVER
-from tests.nf_containers.programs.rig import manifest, needs_suricata
+from tests.nf_containers.programs.rig import make_root, manifest, needs_suricata
 
 pytestmark = pytest.mark.root
 
@@ -67,6 +68,14 @@ def counters(instance):
     return instance.ask("stats")["counters"]
 
 
+def test_a_service_is_not_taken_for_ready_by_its_resolvers_socket(rig):
+    def bind(port):
+        rig.enter_context(rig.server.call(socket.socket, type=socket.SOCK_DGRAM)).bind(("", port))
+        return rig.server.call(serves)
+
+    assert [bind(0), bind(53)] == [False, True]
+
+
 def test_a_tap_counts_each_copy_that_its_slow_program_misses(rig, folder):
     manifest(folder, "watcher", mode="tap", command=python(READER))
     tap, send = rig.start("watcher"), datagrams(rig)
@@ -116,15 +125,17 @@ def test_programs_that_are_stopped_hung_unhealthy_or_too_large_are_replaced_and_
     assert "memory_gb is 0.0312" in large.ask("ping")["advice"][0] and "advice" not in sound.ask("ping")
 
 
-@pytest.mark.parametrize("where", ["beside the manifest", "in the user's folder"])
+@pytest.mark.parametrize("where", ["beside the manifest", "in the user's folder", "outside an image"])
 def test_a_daemon_reloads_a_file_that_an_editor_has_replaced(rig, folder, tmp_path, where):
     (own := tmp_path / "own").mkdir()
     (folder / "rules").write_text("old\n")
-    edited = folder if where == "beside the manifest" else own
+    edited = own if where == "in the user's folder" else folder
     (edited / "rules").write_text("old\n")
     daemon = "trap 'sleep 0.2; echo has $(cat rules)' HUP; echo up; while :; do sleep 600 & wait; done"
     reload = [["grep", "-q", "new", "rules"], ["sh", "-c", "kill -HUP $MAINPID"]]
     keys = {"command": ["sh", "-c", daemon], "ready_text": "up", "reload": reload, "reloaded_text": "has"}
+    if where == "outside an image":
+        keys["image"] = str(make_root(tmp_path, "sh", "cat", "sleep", "grep"))
     manifest(folder, "daemon", mode="router", **keys)
     instance = rig.start("daemon", f"--config={own}")
     assert "`grep -q new rules` ended with status 1" in instance.ask("reload", call=1)["refused"]
