@@ -134,8 +134,6 @@ class FairQueue:
 
     def due_s(self) -> float:
         """When the next frame may leave. One must be waiting."""
-        if not self.burst_s:
-            return self.full_s
         if self._ranked:
             slack_s = self.burst_s + self._reserve_s - self._ranked[0][2][0] * self.s_per_byte
         else:
@@ -145,7 +143,7 @@ class FairQueue:
     def served_by(self, now_s: float) -> list[tuple[float, Verdict]]:
         """Take out the frames that are due, each with the time at which it was. A late call loses no capacity."""
         served: list[tuple[float, Verdict]] = []
-        while self.waiting and (due_s := self.due_s()) <= now_s:
+        while self.waiting and (due_s := self.due_s() if self.burst_s else self.full_s) <= now_s:
             size, arrived_s, verdict, _ = self._ranked.pop(0)[2] if self._ranked else self._next_excess()
             served.append((due_s if due_s > arrived_s else arrived_s, verdict))
             self.full_s = (self.full_s if self.full_s > arrived_s else arrived_s) + size * self.s_per_byte

@@ -21,6 +21,8 @@ _COUNTERS = (
     "log_lines_lost", "unsaved_flows",
 )  # fmt: skip
 _REPLIES_OVER_S = 30
+# In slow motion, busy instances all wake on the same ticks, and so share interrupts and the switch's wake-ups.
+_SCENARIO_TICK_S, _LONGEST_TICK_S = 0.0001, 0.003
 
 
 class Instance:
@@ -40,6 +42,7 @@ class Instance:
     ) -> None:
         self.judging: bytes | None = None
         self.booked_mbps: Mapping[int, float] = {}
+        self.tick_s = min(_SCENARIO_TICK_S * dilation, _LONGEST_TICK_S) if dilation > 1 else 1e-9
         self._function = function
         self._counters = function.counters
         self._counters.update(dict.fromkeys(_COUNTERS, 0))
@@ -159,7 +162,7 @@ class Instance:
                     else:
                         self._pass_on(verdict)
                 if queue.waiting:
-                    due_s = queue.due_s()
+                    due_s = queue.due_s() if queue.burst_s else queue.full_s
                     next_s = due_s if next_s is None or due_s < next_s else next_s
             while delayed and delayed[0][0] <= now_s:
                 self._pass_on(delayed.popleft()[1])

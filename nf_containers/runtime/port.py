@@ -7,7 +7,7 @@ import time
 from array import array
 from collections.abc import Callable
 from contextlib import suppress
-from select import select
+from select import POLLIN, poll, select
 from typing import NoReturn
 
 from nf_containers.packets.packet import TAG_PREFIX, TCP
@@ -87,12 +87,14 @@ class Port:
 def pump(source: socket.socket, instance: Instance) -> NoReturn:
     """While nothing waits, a packet costs two system calls, a blocking receive and a send, and no timer runs."""
     receive, take, clock = source.recv, instance.take, time.monotonic
+    watch = poll()
+    watch.register(source, POLLIN)
     due_s = instance.release(clock())
     while True:
         started_s = clock()
         for _ in range(_FRAMES_TO_TIME):
             if due_s is not None and instance.is_busy_for_all(due_s):
-                due_s = _pump_by_turns(source, instance, due_s)
+                due_s = _pump_by_turns(source, watch, instance, due_s)
             # Unlike poll and epoll, select takes its timeout in microseconds.
             while due_s is not None and not select((source,), (), (), min(max(due_s - clock(), 0.0), 3600.0))[0]:
                 due_s = instance.release(clock())
@@ -104,23 +106,24 @@ def pump(source: socket.socket, instance: Instance) -> NoReturn:
             due_s = instance.release(clock())
 
 
-def _pump_by_turns(source: socket.socket, instance: Instance, due_s: float) -> float | None:
+def _pump_by_turns(source: socket.socket, watch: "poll", instance: Instance, due_s: float) -> float | None:
     """While every new frame must wait anyway, wake only to serve one, and take in first what has come meanwhile.
 
     That halves the wake-ups of a nearly full instance. Returns when the next frame is due.
     """
-    receive, take, clock = source.recv, instance.take, time.monotonic
-    while (wait_s := due_s - clock()) < _LONGEST_TURN_S:
-        if wait_s > 0:
-            time.sleep(wait_s)
-        try:
-            for _ in range(_BATCH_FRAMES):
-                take(receive(MAX_FRAME_BYTES, _DONT_WAIT), due_s - _MOMENT_S)
-            return instance.release(clock())  # A flood would fill the socket during a turn.
-        except BlockingIOError:
-            if (next_s := instance.release(clock())) is None or not instance.is_busy_for_all(next_s):
-                return next_s
-            due_s = next_s
+    receive, take, clock, tick_s = source.recv, instance.take, time.monotonic, instance.tick_s
+    has_frame = watch.poll  # which costs less than a receive that fails
+    while due_s - (now_s := clock()) < _LONGEST_TURN_S:
+        if due_s > now_s:
+            time.sleep(due_s + -due_s % tick_s - now_s)
+        frames = 0
+        while has_frame(0):
+            take(receive(MAX_FRAME_BYTES, _DONT_WAIT), due_s - _MOMENT_S)
+            if (frames := frames + 1) == _BATCH_FRAMES:  # A flood would fill the socket during a turn.
+                return instance.release(clock())
+        if (next_s := instance.release(clock())) is None or not instance.is_busy_for_all(next_s):
+            return next_s
+        due_s = next_s
     return due_s
 
 
