@@ -63,12 +63,14 @@ class Trial(Task):
         np.random.seed(self.seed)
         yield replace(self, algorithm=name, options={**self.options, **copied})
 
+    def seeded_options(self) -> dict[str, Any]:
+        return ({"seed": self.seed} if algorithms.takes_option(self.algorithm, "seed") else {}) | dict(self.options)
+
     def run(self) -> Figures | Failure:
-        seeded = {"seed": self.seed} if algorithms.takes_option(self.algorithm, "seed") else {}
-        run = simulate if algorithms.is_online(self.algorithm) else plan
+        run, options = simulate if algorithms.is_online(self.algorithm) else plan, self.seeded_options()
         started_s = time.perf_counter()
         with blaming(self.algorithm):
-            made = run(self.scenario, self.algorithm, **seeded | dict(self.options))
+            made = run(self.scenario, self.algorithm, **options)
         return judged(self.scenario, made, self.prices, seconds=round(time.perf_counter() - started_s, 6))
 
 

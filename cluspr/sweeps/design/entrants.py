@@ -15,6 +15,7 @@ from cluspr.errors import InputError
 from cluspr.model import Prices
 from cluspr.sweeps.design.imports import imported_files
 from cluspr.sweeps.design.plugins import Home, Plugin
+from cluspr.sweeps.design.scenarios import FLOW_NAMES
 from cluspr.sweeps.running.parcels import Parcel
 from cluspr.sweeps.running.tasks import Failure, Task
 from cluspr.sweeps.running.workers import Workers
@@ -32,6 +33,8 @@ class Entrant:
     is_online: bool = False
     takes: frozenset[str] = frozenset()
     plugin: Plugin | None = None
+    # Its options that are named as a setting of the flows is.
+    namesakes: frozenset[str] = frozenset()
 
     @classmethod
     def parse(cls, text: str) -> "Entrant":
@@ -117,7 +120,9 @@ class _Examination(Task):
         name = self.entrant.name
         offered = {option for offer in self.offers for option in offer} - self.entrant.options.keys()
         takes = frozenset(option for option in offered if algorithms.takes_option(name, option))
-        entrant = replace(self.entrant, is_online=algorithms.is_online(name), takes=takes)
+        takes_any = algorithms.takes_option(name, "")
+        namesakes = frozenset(each for each in FLOW_NAMES if not takes_any and algorithms.takes_option(name, each))
+        entrant = replace(self.entrant, is_online=algorithms.is_online(name), takes=takes, namesakes=namesakes)
         defaults = ["seed", *(() if entrant.is_online else (price.name for price in fields(Prices)))]
         supplied = {option: 0 for option in defaults if algorithms.takes_option(name, option)}
         for options in {repr(each): each for each in map(entrant.options_among, self.offers)}.values():

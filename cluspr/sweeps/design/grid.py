@@ -82,6 +82,10 @@ class Grid:
 
     def _check_options(self) -> None:
         for name, target in self._targets.items():
+            for entrant in self.entrants if isinstance(target, tuple) and len(target) > 1 else ():
+                if name in entrant.namesakes:
+                    meant = f"{'.'.join(target)} or {_OPTIONS}{name}"
+                    raise InputError(f"{name} is a setting of the flows, and an option of {entrant.label}; say {meant}")
             if isinstance(target, str) and not any(target in entrant.takes for entrant in self.entrants):
                 if any(target in entrant.options for entrant in self.entrants):
                     raise InputError(

@@ -115,6 +115,8 @@ def _settle(home: Home, prefix: str, working_folder: str) -> Home:
     is_file = home.name.startswith(os.sep)
     if not is_file:
         sys.path.insert(0, prefix + home.root)
+        # A testbed's controller imports it too.
+        os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, (sys.path[0], os.environ.get("PYTHONPATH"))))
     return Home(prefix * is_file + home.name, prefix + home.root, prefix + home.root)
 
 

@@ -27,7 +27,8 @@ _PATHS = ("scenario", "network", "flows", "nf_types")
 _AS_GENERATE_SAYS = {"arrival_rate": "arrivals_per_s", "rate": "mean_rate_mbps", "sigma": "rate_sigma"}
 _FLOWS = Record(*(GENERATED_FLOWS.fields | FLOW_FILE.fields).values())
 _NAMED_PARTS = {"nf_types": NF_SETTINGS, "nodes": NODE}
-NAMES = ("scenario", *SCENARIO.fields, *(field.stem for field in _FLOWS.fields.values()), *_AS_GENERATE_SAYS)
+FLOW_NAMES = (*(name for field in _FLOWS.fields.values() for name in (field.stem, field.name)), *_AS_GENERATE_SAYS)
+NAMES = tuple(dict.fromkeys(("scenario", *SCENARIO.fields, *FLOW_NAMES)))
 
 
 def key_of(name: str) -> Key | None:

@@ -100,7 +100,7 @@ def _axis(outcomes: Outcomes) -> _Axis:
     panels: dict[str, list[int]] = {}
     for point in range(len(outcomes.grid.points)):
         others = [pair for at, pair in enumerate(outcomes.varied(point).items()) if at != along]
-        panels.setdefault(", ".join(f"{name} = {text_of(value)}" for name, value in others), []).append(point)
+        panels.setdefault(", ".join(f"{name}={text_of(value)}" for name, value in others), []).append(point)
     title, values = outcomes.columns[along].removeprefix("options.").replace("_", " "), varied[along]
     if (found := _numbers(values)) is None or len(values) < 2:
         return _Axis(title, list(range(len(values))), [_short(text_of(each), 24) for each in values], False, panels)
@@ -200,7 +200,7 @@ def _scale(panels: list[Axes], metric: str) -> None:
     for axes in panels:
         axes.set_ylabel(title_of(metric))
         axes.set_ylim(least - margin, most + margin)
-        axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        axes.yaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
 
 
 def _short(text: str, most: int) -> str:

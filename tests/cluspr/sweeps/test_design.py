@@ -83,9 +83,11 @@ def test_a_file_flags_and_python_describe_the_same_sweep(folder):
         ("algorithms: [e2]", "has no flows"),
         ("algorithms: [e2]\nvary: {flows: [3], chain_lenght: [2]}", "did you mean 'chain_length'"),
         ("algorithms: [icluspr]\nvary: {flows: [3], alpha: [0.5, 7]}", "alpha must be"),
+        ("algorithms: [m.py:f]\nvary: {flows: [3], sigma: [1]}", "say flows.rate_sigma or options.sigma"),
     ],
 )
 def test_a_wrong_sweep_is_refused_before_anything_is_written(folder, text, cause):
+    Path("m.py").write_text("def f(flows, allocation, sigma=0): pass")
     Path("s.yaml").write_text(f"scenario: net.yaml\n{text}")
     with pytest.raises(cluspr.InputError, match=re.escape(cause)):
         sweep("s.yaml", out="out")
