@@ -33,6 +33,7 @@ class Allocation:
         self.nf_types: Mapping[str, NFType] = {kind.name: kind for kind in nf_types}
         self.resources = resource_names(self.nf_types.values())
         self.grows = any(kind.cores_per_mbps for kind in self.nf_types.values())  # whether any cores follow the load
+        self._has_plain_types = not self.grows and not any(kind.needs for kind in self.nf_types.values())
         self.pinned: Collection[str] = frozenset()
         self._instances: dict[str, Instance] = {}
         self._flows: dict[str, Flow] = {}
@@ -42,7 +43,10 @@ class Allocation:
         self._by_node: dict[str, dict[str, Instance]] = {node.id: {} for node in network.nodes}
         self._load_mbps: dict[str, float] = {}
         self._visits: dict[str, int] = {}
-        self._in_use: dict[str, dict[str, float]] = {}  # by node, worked out when asked for and dropped on a change
+        self._idle = {name: kind.holds() for name, kind in self.nf_types.items()}
+        # By node, worked out when asked for. It is dropped on a change there, and holds for one network.
+        self._free: dict[str, dict[str, float]] = {}
+        self._free_in = network
         self._bears_lateness = False
         self._link_load_mbps: defaultdict[tuple[str, str], float] = defaultdict(float)
         self._serials: Counter[str] = Counter()
@@ -79,28 +83,22 @@ class Allocation:
         kind = self.nf_types[instance.type]
         free_mbps = kind.rate_mbps - self._load_mbps[instance_id]
         if kind.cores_per_mbps:
-            return min(free_mbps, max(self.free_on(instance.node)["cores"], 0) / kind.cores_per_mbps)
+            return min(free_mbps, max(self._free_on(instance.node)["cores"], 0) / kind.cores_per_mbps)
         return free_mbps
 
     def free_on(self, node: str) -> dict[str, float]:
         """What the node has left of each of `resources`, in their order. Below 0 only on a barred or failed node."""
-        if (in_use := self._in_use.get(node)) is None:
-            in_use = self._in_use[node] = dict.fromkeys(self.resources, 0.0)
-            for instance in self._by_node[node].values():
-                for name, amount in self.nf_types[instance.type].holds(self._load_mbps[instance.id]).items():
-                    in_use[name] += amount
-        offered = self.network.nodes[self.network.index[node]].offers()
-        return {name: offered.get(name, 0) - amount for name, amount in in_use.items()}
+        return self._free_on(node).copy()
 
     def lacks(self, node: str, *wanted: Mapping[str, float]) -> str | None:
         """A resource that the node has too little left of for all of these, which come from `NFType.holds`."""
         if self.network.nodes[self.network.index[node]].cores <= 0:
             return "cores"  # Such a node hosts nothing, however small.
-        return lacking(self.free_on(node), *wanted)
+        return lacking(self._free_on(node), *wanted)
 
     def is_plain(self, flows: Iterable[Flow]) -> bool:
         """Whether these flows pose the paper's problem: fixed cores and memory alone, and no strict bound."""
-        return self.resources == resource_names(()) and not self.grows and not any(flow.strict for flow in flows)
+        return self._has_plain_types and not any(flow.strict for flow in flows)
 
     def link_free_mbps(self, a: str, b: str) -> float:
         """What is left in the direction from a to b."""
@@ -110,10 +108,12 @@ class Allocation:
 
     def full_link(self, path: Sequence[str], rate_mbps: float) -> tuple[str, str] | None:
         """The first hop of the path that has no room for this rate, counting every crossing."""
-        crossings = Counter(pairwise(path))
+        crossings: dict[tuple[str, str], int] = {}  # A Counter takes longer to make than the rest of this.
+        for hop in pairwise(path):
+            crossings[hop] = crossings.get(hop, 0) + 1
         for (a, b), times in crossings.items():
             if self.network.neighbours[a][b].shared:
-                times += crossings[b, a]
+                times += crossings.get((b, a), 0)
             if times * rate_mbps > self.link_free_mbps(a, b) + TOLERANCE:
                 return a, b
         return None
@@ -124,11 +124,14 @@ class Allocation:
 
     def can_host(self, nf_type: str, node: str, load_mbps: float = 0) -> bool:
         """Whether the node has the resources for one more instance, with this load."""
-        return self.lacks(node, self.nf_types[nf_type].holds(load_mbps)) is None
+        if self.network.nodes[self.network.index[node]].cores <= 0:
+            return False
+        free = self._free_on(node)
+        return all(amount <= free[name] + TOLERANCE for name, amount in self._amounts(nf_type, load_mbps).items())
 
     def open(self, nf_type: str, node: str, instance_id: str | None = None) -> Instance:
         """Start an instance. Raises CapacityError if the node is full."""
-        if resource := self.lacks(node, self.nf_types[nf_type].holds()):
+        if resource := self.lacks(node, self._idle[nf_type]):
             raise CapacityError(f"{node} has no {spoken(resource)} left for a {nf_type} instance")
         if instance_id in self._instances:
             raise InputError(f"instance {instance_id!r} exists already")
@@ -138,7 +141,7 @@ class Allocation:
         instance = Instance(instance_id, nf_type, node)
         self._instances[instance_id] = self._by_type[nf_type][instance_id] = self._by_node[node][instance_id] = instance
         self._load_mbps[instance_id], self._visits[instance_id] = 0.0, 0
-        self._in_use.pop(node, None)
+        self._free.pop(node, None)
         return instance
 
     def admit(
@@ -265,8 +268,22 @@ class Allocation:
         for instance in idle:
             del self._instances[instance.id], self._load_mbps[instance.id], self._visits[instance.id]
             del self._by_type[instance.type][instance.id], self._by_node[instance.node][instance.id]
-            self._in_use.pop(instance.node, None)
+            self._free.pop(instance.node, None)
         return idle
+
+    def _amounts(self, nf_type: str, load_mbps: float) -> Mapping[str, float]:
+        return self.nf_types[nf_type].holds(load_mbps) if self.grows else self._idle[nf_type]
+
+    def _free_on(self, node: str) -> dict[str, float]:
+        if self._free_in is not self.network:
+            self._free, self._free_in = {}, self.network
+        if (free := self._free.get(node)) is None:
+            offered = self.network.nodes[self.network.index[node]].offers()
+            free = self._free[node] = {name: offered.get(name, 0) for name in self.resources}
+            for instance in self._by_node[node].values():
+                for name, amount in self._amounts(instance.type, self._load_mbps[instance.id]).items():
+                    free[name] -= amount
+        return free
 
     def _checked_route(
         self,
@@ -279,7 +296,7 @@ class Allocation:
         chain = [self._instances[name] for name in instances if name in self._instances]
         if len(chain) != len(instances) or tuple(instance.type for instance in chain) != tuple(flow.chain):
             raise InputError(f"flow {flow.id!r}: instances {list(instances)} are not its chain {list(flow.chain)}")
-        if fault := priorities_fault(priorities, instances):
+        if len(priorities) and (fault := priorities_fault(priorities, instances)):
             raise InputError(f"flow {flow.id!r}: {fault}")
         stops = [flow.src, *(instance.node for instance in chain), flow.dst]
         if path is None:
@@ -330,7 +347,7 @@ class Allocation:
             self._visits[name] += sign
             self._load_mbps[name] = self._load_mbps[name] + sign * rate_mbps if self._visits[name] else 0.0
             if self.grows:
-                self._in_use.pop(self._instances[name].node, None)
+                self._free.pop(self._instances[name].node, None)
         for hop in pairwise(route.path):
             self._link_load_mbps[hop] += sign * rate_mbps
             if self._link_load_mbps[hop] < TOLERANCE:

@@ -34,6 +34,7 @@ class Network:
         # Each direction of each link.
         self.arcs = {(a, b): link for a, neighbours in self.neighbours.items() for b, link in neighbours.items()}
         self._paths: dict[tuple[str, str], tuple[str, ...]] = {}
+        self._offers: dict[tuple[str, ...], NDArray[np.float64]] = {}
         self._most_load_mbps: dict[NFType, NDArray[np.float64]] = {}
         self._reaches_host: dict[NFType, NDArray[np.bool_]] = {}
 
@@ -54,6 +55,14 @@ class Network:
         """The indexes of the nodes that are large enough for an instance of this type, with this load."""
         return np.flatnonzero(self.most_load_mbps(kind) >= load_mbps - TOLERANCE).tolist()
 
+    def offers(self, resources: tuple[str, ...]) -> NDArray[np.float64]:
+        """What each node has, with a column for each of these resources. It is -1 for a node that hosts nothing."""
+        if resources not in self._offers:
+            rows = [[node.offers().get(name, 0) if node.cores else -1 for name in resources] for node in self.nodes]
+            table = self._offers[resources] = np.array(rows, float).reshape(-1, len(resources))
+            table.flags.writeable = False
+        return self._offers[resources]
+
     def most_load_mbps(self, kind: NFType) -> NDArray[np.float64]:
         """By node, the load that it has cores for on one instance that runs there alone, or -1 if none fits."""
         if kind not in self._most_load_mbps:
@@ -67,9 +76,9 @@ class Network:
 
     def reaches_host(self, src: str, kind: NFType) -> bool:
         """Whether a path leads from `src` to one of `hosts_for(kind)`."""
-        if kind not in self._reaches_host:
-            self._reaches_host[kind] = np.isfinite(self.delay_ms[self.hosts_for(kind)]).sum(axis=0) > 0
-        return self._reaches_host[kind].item(self.index[src])
+        if (reaches := self._reaches_host.get(kind)) is None:
+            reaches = self._reaches_host[kind] = np.isfinite(self.delay_ms[self.hosts_for(kind)]).sum(axis=0) > 0
+        return reaches.item(self.index[src])
 
     @cached_property
     def next_hop(self) -> NDArray[np.int32]:

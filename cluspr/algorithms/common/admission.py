@@ -184,19 +184,15 @@ def server_at(
     stage, kinds = len(served), allocation.nf_types
     name, running = flow.chain[stage], allocation.instances_on(node)
     taken = [server for at, server in served if at == node]
-
-    def fits(opens: bool) -> bool:
-        if not (opens or kinds[name].cores_per_mbps):
-            return True
-        stages = [(before, server == before) for before, (at, server) in enumerate(served) if at == node]
-        wanted = (kinds[flow.chain[each]].holds(flow.rate_mbps, new) for each, new in [*stages, (stage, opens)])
-        return allocation.lacks(node, *wanted) is None
-
     if kept is not None:
         # Not `free_mbps`, since a flow may stay on a barred node.
         spare_mbps = kinds[name].rate_mbps - allocation.load_mbps(kept) - (taken.count(kept) + 1) * flow.rate_mbps
         stays = allocation.instances[kept].node == node and spare_mbps >= -TOLERANCE
-        return kept if stays and (node in allocation.network.barred or fits(opens=False)) else None
+        return (
+            kept
+            if stays and (node in allocation.network.barred or _fits(flow, allocation, node, served, opens=False))
+            else None
+        )
     if node in allocation.network.barred:
         return None
     new = [server for server in dict.fromkeys(taken) if isinstance(server, int)]
@@ -204,8 +200,21 @@ def server_at(
     free_mbps.update({server: kinds[name].rate_mbps for server in new if flow.chain[server] == name})
     for server, spare_mbps in free_mbps.items():
         if server not in avoid and (taken.count(server) + 1) * flow.rate_mbps <= spare_mbps + TOLERANCE:
-            return server if fits(opens=False) else None
-    return stage if fits(opens=True) else None
+            return server if _fits(flow, allocation, node, served, opens=False) else None
+    fits = (
+        _fits(flow, allocation, node, served, opens=True) if taken else allocation.can_host(name, node, flow.rate_mbps)
+    )
+    return stage if fits else None
+
+
+def _fits(flow: Flow, allocation: Allocation, node: str, served: Servers, *, opens: bool) -> bool:
+    """Whether the node has the resources for the next stage, beside the stages before it."""
+    kinds, stage = allocation.nf_types, len(served)
+    if not (opens or kinds[flow.chain[stage]].cores_per_mbps):
+        return True
+    stages = [(before, server == before) for before, (at, server) in enumerate(served) if at == node]
+    wanted = [kinds[flow.chain[each]].holds(flow.rate_mbps, new) for each, new in [*stages, (stage, opens)]]
+    return allocation.lacks(node, *wanted) is None
 
 
 def _link_has_room(flow: Flow, allocation: Allocation, step: _Step, node: str) -> bool:

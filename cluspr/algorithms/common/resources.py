@@ -15,12 +15,9 @@ def held_by(allocation: Allocation, nf_type: str, load_mbps: float = 0, instance
     return np.array([held.get(name, 0) for name in allocation.resources], float)
 
 
-def free_on(allocation: Allocation, nodes: Iterable[int] | None = None) -> NDArray[np.float64]:
-    """A row for each of these node indexes, by default all. It is -1 throughout for a node that hosts nothing."""
-    network, nothing = allocation.network, [-1.0] * len(allocation.resources)
-    chosen = network.nodes if nodes is None else [network.nodes[node] for node in nodes]
-    rows = [list(allocation.free_on(node.id).values()) if node.cores else nothing for node in chosen]
-    return np.array(rows, float).reshape(-1, len(nothing))
+def free_on(allocation: Allocation) -> NDArray[np.float64]:
+    """A row for each node. It is -1 throughout for one that hosts nothing."""
+    return Room(allocation).free.T
 
 
 class Room:
@@ -29,27 +26,33 @@ class Room:
     def __init__(self, allocation: Allocation) -> None:
         self.allocation, nodes = allocation, allocation.network.nodes
         self.row_of = {name: row for row, name in enumerate(allocation.nf_types)}
-        cores = np.array([node.cores for node in nodes], float)
-        self.per_core = 1 / np.maximum(cores, TOLERANCE)
-        self.free = free_on(allocation).T.copy()  # A row for each resource.
-        self.idle = {name: held_by(allocation, name)[:, None] for name in allocation.nf_types}
-        self.mbps = np.full((len(self.row_of), len(nodes)), -1.0)  # The most on any instance, by type.
+        self._table = np.full((len(self.row_of) + len(allocation.resources), len(nodes)), -1.0)
+        self.mbps = self._table[: len(self.row_of)]  # The most on any instance, by type.
+        self.free = self._table[len(self.row_of) :]  # A row for each resource.
+        self.free[:] = allocation.network.offers(allocation.resources).T
+        self.per_core = 1 / np.maximum(self.free[0], TOLERANCE)
+        self._idle: dict[str, NDArray[np.float64]] = {}
         self.refresh({instance.node for instance in allocation.instances.values()})
 
     def refresh(self, nodes: Iterable[str]) -> None:
-        allocation = self.allocation
+        allocation, network = self.allocation, self.allocation.network
+        positions, columns = [], []
         for name in nodes:
-            node = allocation.network.nodes[position := allocation.network.index[name]]
-            if not node.cores:
-                continue
-            mbps = [-1.0] * len(self.row_of)
-            for instance in allocation.instances_on(name):
-                row = self.row_of[instance.type]
-                mbps[row] = max(mbps[row], allocation.free_mbps(instance.id))
-            self.free[:, position], self.mbps[:, position] = list(allocation.free_on(name).values()), mbps
+            if network.nodes[position := network.index[name]].cores:
+                column = [-1.0] * len(self.row_of)
+                for instance in allocation.instances_on(name):
+                    row = self.row_of[instance.type]
+                    column[row] = max(column[row], allocation.free_mbps(instance.id))
+                column += allocation.free_on(name).values()
+                positions.append(position)
+                columns.append(column)
+        if positions:
+            self._table.T[positions] = columns
 
     def held(self, name: str, load_mbps: float, instances: int) -> NDArray[np.float64]:
         """`NFType.holds`, as a column."""
-        if instances == 1 and not self.allocation.grows:
-            return self.idle[name]
-        return held_by(self.allocation, name, load_mbps, instances)[:, None]
+        if instances != 1 or self.allocation.grows:
+            return held_by(self.allocation, name, load_mbps, instances)[:, None]
+        if name not in self._idle:
+            self._idle[name] = held_by(self.allocation, name)[:, None]
+        return self._idle[name]

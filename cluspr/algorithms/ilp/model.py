@@ -109,7 +109,7 @@ class Model:
         most = min(len(served), int(2 * sum(share for _, share in load)) + 1)
         most = int(min(most, host.cores / kind.cores + TOLERANCE)) if kind.cores else most
         running = self.running[pool] = self._column(self._objective.cost_of_cores(kind.cores, host), most)  # (2)
-        for (flow_id, _), column in served.items():
+        for (flow_id, _), column in served.items() if kind.cores_per_mbps else ():
             self.costs[column] += self._objective.cost_of_cores(kind.cores_per_mbps * self._rate_mbps[flow_id], host)
         self._at_most([*load, (running, -1)], 0)  # (7), pooled
         for column in served.values():
