@@ -3,13 +3,14 @@
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from emulation.handles import Background, Controller, Host, LiveFlow, LiveInstance, LiveLink, Service, Switch
+    from emulation.handles import Background, Controller, Guest, Host, LiveFlow, LiveInstance, LiveLink, Service, Switch
     from emulation.measure.running.recording import Result
     from emulation.testbed import Testbed
 
 __all__ = [
     "Background",
     "Controller",
+    "Guest",
     "Host",
     "LiveFlow",
     "LiveInstance",

@@ -27,6 +27,7 @@ from emulation.emulator import Emulator, Settings, running_emulator
 from emulation.handles import (
     Background,
     Controller,
+    Guest,
     Host,
     LiveFlow,
     LiveInstance,
@@ -34,6 +35,7 @@ from emulation.handles import (
     NFHost,
     Service,
     Switch,
+    attach_guest,
     instances_of,
     name_of,
 )
@@ -210,6 +212,21 @@ class Testbed:
     def service(self, name: str) -> Service:
         host = self._running().middleboxes.services.find(name).host
         return Service(self._running, host.node, host.ip, name)
+
+    def attach(
+        self,
+        node: str,
+        *,
+        netns: str | None = None,
+        pid: int | None = None,
+        interface: str | None = None,
+        name: str | None = None,
+    ) -> Guest:
+        """Join a network namespace of yours, a process's, or the machine behind a spare interface, to a node.
+
+        Flows can start and end at it. It is left as it was, however the testbed ends.
+        """
+        return attach_guest(self._running, node, netns, pid, interface, name)
 
     @property
     def log_directory(self) -> Path:

@@ -3,7 +3,7 @@
 import traceback
 from typing import Any
 
-from cluspr.algorithms import online_algorithm, takes_option
+from cluspr.algorithms import online_algorithm, price_options, takes_option
 from cluspr.model import Flow
 from cluspr.network import Network
 from cluspr.running.engine import Engine, OnlineAlgorithm
@@ -21,6 +21,10 @@ def live_algorithm(name: str, options: dict[str, Any]) -> OnlineAlgorithm:
     return online_algorithm(name, **options)
 
 
+def _algorithm_of(setup: Setup) -> OnlineAlgorithm:
+    return live_algorithm(setup.algorithm, price_options(setup.algorithm, setup.prices) | setup.options)
+
+
 class Decider:
     """The algorithm lives as long as its setup does, so it can learn from one decision to the next."""
 
@@ -29,7 +33,7 @@ class Decider:
 
     def check(self, setup: Setup) -> float:
         """Returns the algorithm's slot. A trial decision gets imports and compilation done before a flow waits."""
-        slot_s = live_algorithm(setup.algorithm, setup.options).slot_s
+        slot_s = _algorithm_of(setup).slot_s
         if setup.nf_types:
             kind = setup.nf_types[0]
             trial = Flow("trial", setup.nodes[0].id, setup.nodes[-1].id, (kind.name,), kind.rate_mbps / 10)
@@ -44,7 +48,7 @@ class Decider:
             self._intact = self._working = Network(setup.nodes, setup.links)
             self._outage = Outage()
             self._ledger = Ledger(self._intact, setup.nf_types)
-            self._engine = Engine(self._ledger, live_algorithm(setup.algorithm, setup.options))
+            self._engine = Engine(self._ledger, _algorithm_of(setup))
         if self._engine is None:
             return Decision(has_no_copy=True)
         if question.outage != self._outage:

@@ -13,6 +13,7 @@ import typer
 
 from cluspr.errors import ClusprError, InputError
 from emulation.cli.calibrate import calibrate
+from emulation.cli.guests import attach, detach
 from emulation.cli.sweep import sweep
 from emulation.cli.terminal import printable
 from emulation.debug.capture import write_pcap
@@ -153,5 +154,7 @@ def counters(context: typer.Context, instance: Instance) -> None:
 
 
 add_fault_commands(tools, lambda context, event: _ask(context, "event", asdict(event)))
+tools.command()(attach)
+tools.command()(detach)
 tools.command()(calibrate)
 tools.command()(sweep)

@@ -12,6 +12,7 @@ from cluspr.wiring import NF_PORT
 from emulation.debug.control_socket import Answer
 from emulation.debug.trace import trace
 from emulation.emulator import Emulator
+from emulation.network import guests
 
 
 def counters(emulator: Emulator, instance_id: str) -> dict[str, Any]:
@@ -82,6 +83,10 @@ def perform(emulator: Emulator, request: list[Any], held: ExitStack) -> Answer:
             return {"ip": emulator.middleboxes.services.add(name, node, program, command, memory_gb).host.ip}, []
         case ["remove-service", str(name)]:
             emulator.middleboxes.services.remove(name)
+        case ["attach", str(node), str(name), str() | None as interface, *handed] if len(handed) < 2:
+            return {"ip": guests.attach(emulator, node, name, next(iter(handed), None), interface).ip}, []
+        case ["detach", str(name)]:
+            guests.detach(emulator, name)
         case ["log", str(name)]:
             service = emulator.middleboxes.services.by_name.get(name)
             log = service.log if service else emulator.instances.log_of(emulator.instances.find(name).instance.id)

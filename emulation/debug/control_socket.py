@@ -6,10 +6,11 @@ names one of a few actions. `exec` is handed namespaces, and runs its command it
 
 import errno
 import json
+import os
 import socket
 import struct
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
@@ -66,10 +67,15 @@ class ControlServer:
 
     def _serve(self, connection: socket.socket) -> None:
         with suppress(OSError), connection, connection.makefile("rb") as lines, ExitStack() as held:
+            start, handed, _, _ = socket.recv_fds(connection, 1, _MAX_DESCRIPTORS)
+            for descriptor in handed:
+                os.set_inheritable(descriptor, False)
+                held.callback(os.close, descriptor)
             try:
                 if self.perform is None:
                     raise ClusprError("the testbed is not up yet")
-                answer, descriptors = self.perform(json.loads(lines.readline(_MAX_REQUEST_BYTES)), held)
+                request = json.loads(start + lines.readline(_MAX_REQUEST_BYTES))
+                answer, descriptors = self.perform([*request, *handed], held)
             except (ClusprError, ValueError, LookupError, TypeError) as error:
                 answer, descriptors = {"error": str(error), "input": isinstance(error, InputError)}, []
             socket.send_fds(connection, [b" "], descriptors)
@@ -78,8 +84,11 @@ class ControlServer:
 
 
 @contextmanager
-def asking(name: str, *request: object) -> Iterator[Answer]:
-    """Send a request, and yield its answer and file descriptors while the connection stays open."""
+def asking(name: str, *request: object, handing: Sequence[int] = ()) -> Iterator[Answer]:
+    """Send a request, and yield its answer and file descriptors while the connection stays open.
+
+    The testbed finds its own copies of the descriptors in `handing` at the request's end.
+    """
     with socket.socket(socket.AF_UNIX) as connection:
         try:
             connection.connect(_address(name))
@@ -87,6 +96,7 @@ def asking(name: str, *request: object) -> Iterator[Answer]:
             raise ClusprError(f"no testbed named {name!r} is running. Start one with --hold.") from None
         if not _is_root(connection):
             raise ClusprError(f"a program that is not root holds the testbed name {name!r}")
+        socket.send_fds(connection, [b" "], handing)
         connection.sendall(json.dumps(request).encode() + b"\n")
         _, descriptors, _, _ = socket.recv_fds(connection, 1, _MAX_DESCRIPTORS, socket.MSG_CMSG_CLOEXEC)
         with connection.makefile("rb") as lines:

@@ -4,12 +4,13 @@ Rates and delays are in the scenario's units. Durations and timeouts are in seco
 """
 
 from emulation.handles.flows import Background, LiveFlow
+from emulation.handles.guests import Guest, attach_guest
 from emulation.handles.hosts import Host, NFHost, name_of, node_of
 from emulation.handles.instances import LiveInstance, instances_of
 from emulation.handles.network import Controller, LiveLink, Switch
 from emulation.handles.services import Service
 
 __all__ = [
-    "Background", "Controller", "Host", "LiveFlow", "LiveInstance", "LiveLink", "NFHost", "Service", "Switch",
-    "instances_of", "name_of", "node_of",
+    "Background", "Controller", "Guest", "Host", "LiveFlow", "LiveInstance", "LiveLink", "NFHost", "Service", "Switch",
+    "attach_guest", "instances_of", "name_of", "node_of",
 ]  # fmt: skip

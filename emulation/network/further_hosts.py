@@ -34,6 +34,7 @@ class FurtherHost:
     ip: str
     namespace: NetworkNamespace | None = None
     interface: str | None = None
+    is_guest: bool = False
 
     @property
     def port(self) -> str:
@@ -47,7 +48,7 @@ def path_of(namespace: NetworkNamespace) -> str:
 
 
 class FurtherHosts:
-    """Whoever hands a namespace in keeps it open until its host has left."""
+    """A guest's namespace is closed when it leaves. Whoever hands in a service's keeps it open until then."""
 
     def __init__(self, datapath: Datapath, client: Client) -> None:
         self.by_name: dict[str, FurtherHost] = {}
@@ -56,16 +57,16 @@ class FurtherHosts:
         self._routers: set[str] = set()
         self._lock = threading.Lock()
 
-    def join(self, name: str, node: str, namespace: NetworkNamespace, *, is_ours: bool = True) -> FurtherHost:
-        """Give a namespace an interface at a node. Of one that is not ours, nothing else is touched."""
+    def join(self, name: str, node: str, namespace: NetworkNamespace, *, is_guest: bool = False) -> FurtherHost:
+        """Give a namespace an interface at a node. Of a guest's, nothing else is touched."""
         with self._lock:
             node, ip = self._place_for(name, node)
             interface = f"cluspr{self._datapath.wiring.dpid[node]}-{ip.rpartition('.')[2]}"
-            host, routes = FurtherHost(name, node, ip, namespace, interface), self._routes_for(namespace)
+            host, routes = FurtherHost(name, node, ip, namespace, interface, is_guest), self._routes_for(namespace)
             veth = ["type", "veth", "peer", "name", interface, "netns", path_of(namespace)]
             self._router(node).run(["ip", "link", "add", "name", host.port, *veth])
             commands = [f"address add {ip}/32 dev {interface}", f"link set {interface} up"]
-            commands += ["link set lo up"] * is_ours + self._route_commands(host, routes)
+            commands += ["link set lo up"] * (not is_guest) + self._route_commands(host, routes)
             self._admit(host, lambda: _batch(namespace, commands))
             self._routes[name] = routes
             return host
@@ -73,7 +74,7 @@ class FurtherHosts:
     def join_by_cable(self, name: str, node: str, namespace: NetworkNamespace, interface: str) -> FurtherHost:
         """Take a machine that is plugged into an interface of this namespace. The interface stays where it is."""
         with self._lock:
-            host = FurtherHost(name, *self._place_for(name, node))
+            host = FurtherHost(name, *self._place_for(name, node), is_guest=True)
             # The same address gets the same MAC again, which the machine may still have in its ARP cache.
             mac = "0a:01:" + IPv4Network(host.ip).network_address.packed.hex(":")
             where = ["name", host.port, "address", mac, "netns", path_of(self._router(host.node))]
@@ -88,8 +89,7 @@ class FurtherHosts:
                 raise InputError(unknown("guest or service", name, self.by_name))
             host = self.by_name[name]
             self._announce({other: each for other, each in self.by_name.items() if other != name})
-            self._routes.pop(name, None)
-            self._unplug(host)
+            self._remove(host)
             return host
 
     def resume(self) -> None:
@@ -107,7 +107,7 @@ class FurtherHosts:
         """The kernel would do this too, but a moment after the testbed has stopped."""
         with self._lock:
             while self.by_name:
-                self._unplug(self.by_name.popitem()[1])
+                self._remove(self.by_name.popitem()[1])
 
     def _router(self, node: str) -> NetworkNamespace:
         return self._datapath.hosts[node].namespace
@@ -166,6 +166,12 @@ class FurtherHosts:
         except BaseException:
             self._unplug(host)
             raise
+
+    def _remove(self, host: FurtherHost) -> None:
+        self._routes.pop(host.name, None)
+        self._unplug(host)
+        if host.is_guest and host.namespace:
+            host.namespace.close()
 
     def _unplug(self, host: FurtherHost) -> None:
         commands = [f"link delete {host.port}", *(f"rule delete {rule}" for rule in _rules(host))]

@@ -195,3 +195,24 @@ def test_a_strict_flow_leaves_an_instance_that_newcomers_fill(ways):
     busy = world.serve("busy", "nat@p", "a p z", 5001, rate_mbps=9)
     world.wait(REVIEW_S / 5)
     assert via(world, "strict") == "p" and busy.placement.instances != strict.placement.instances
+
+
+class Quoting:
+    """Rejects every flow, and says what it thinks that a server costs."""
+
+    slot_s = 0
+
+    def __init__(self, server_price=None):
+        self._price = server_price
+
+    def decide(self, flows, allocation):
+        for flow in flows:
+            allocation.reject(flow, str(self._price))
+
+
+@pytest.mark.parametrize(("options", "price"), [({}, "5"), ({"server_price": 7}, "7")])
+def test_the_networks_prices_are_the_defaults_of_the_algorithms_options(ways, options, price):
+    world = ways(algorithm=f"{__name__}:Quoting", options=options, prices=Prices(1, 0, 5))
+    world.add(request())
+    world.settle()
+    assert world.coordinator.flows["f"].reason == price
