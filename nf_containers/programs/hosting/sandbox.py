@@ -68,6 +68,10 @@ class Sandbox:
                 *(("--bind", manifest.folder) if self._is_in_place else ("--ro-bind", self._copies)),
                 self._folder,
             ]
+            # The machine's name server is out of reach. A look-up that /etc/hosts cannot answer should not wait for it.
+            if os.path.isfile(resolver := os.path.realpath("/etc/resolv.conf")) and not resolver.startswith("/run/"):
+                Path(_SCRATCH, "resolv.conf").write_text("nameserver 127.0.0.1\n")
+                files += ["--ro-bind", f"{_SCRATCH}/resolv.conf", resolver]
         if hosts_file and (image or os.path.isfile("/etc/hosts")):
             files += ["--ro-bind", hosts_file, "/etc/hosts" if image else os.path.realpath("/etc/hosts")]
         self._arguments = [

@@ -111,6 +111,15 @@ def test_a_rebuilt_archive_replaces_the_unpacked_copy_once_that_is_not_in_use(ri
     assert copies == [["one\n"], ["one\n", "two\n"], ["one\n", "three\n"]]
 
 
+def test_a_program_knows_the_nodes_and_asks_no_name_server_beyond_its_own_network(rig, folder, tmp_path):
+    (tmp_path / "hosts").write_text("10.0.7.1 west\n")
+    manifest(
+        folder, "asker", **shell("echo $(getent hosts west); grep -s ^nameserver /etc/resolv.conf | grep -v 127.0.0.1")
+    )
+    rig.start("asker", f"--hosts={tmp_path}/hosts")
+    assert rig.printed() == ["10.0.7.1 west", "done"]
+
+
 def test_a_slow_program_is_ready_only_when_it_listens(rig, folder):
     code = "import socket, time; time.sleep(0.5); print('late'); s = socket.create_server(('', 80)); time.sleep(600)"
     manifest(folder, "slow", mode="router", command=[sys.executable, "-c", code])
