@@ -32,6 +32,7 @@ arm64) qemu=(qemu-system-aarch64 -machine virt -cpu cortex-a72) qemu_package=qem
 *) echo "This check knows amd64 and arm64, and this machine is $architecture." >&2; exit 1 ;;
 esac
 scripts/setup.sh ${1:+--tests}
+[[ -z ${1:-} ]] || .venv/bin/python -m cluspr.algorithms.plus # far quicker here than in the emulated machine
 install_packages "$qemu_package" cpio
 
 checkout=$PWD

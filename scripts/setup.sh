@@ -80,21 +80,13 @@ install_cluspr() {
     "${installer[@]}" --no-deps --force-reinstall --editable .
 }
 
-# Root writes no bytecode later, so what a run loads is compiled now. Without --tests, the plus algorithms compile on
-# first use.
-compile_ahead() (
-    unset PYTHONDONTWRITEBYTECODE
-    export PYTHONPATH=$PWD # cluspr is installed after apt, for the sake of its C
-    trap wait EXIT
+# Root writes no bytecode later, so what a run loads is compiled now. The plus algorithms compile on first use.
+compile_ahead() {
     say "Compiling what a run loads"
     .venv/bin/python -m compileall -q cluspr controller emulation nf_containers topologies
-    .venv/bin/python scripts/warm_up.py &
-    if [[ $extra == test ]]; then
-        say "Compiling the plus algorithms"
-        .venv/bin/python -m cluspr.algorithms.plus
-    fi
-    wait $!
-)
+    # cluspr itself is installed after apt, for the sake of its C.
+    env -u PYTHONDONTWRITEBYTECODE PYTHONPATH="$PWD" .venv/bin/python scripts/warm_up.py
+}
 
 # A compiler that arrived since the last time means that the links can be built now.
 fingerprint() {

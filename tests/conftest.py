@@ -1,6 +1,8 @@
+import fcntl
 import os
 import shutil
 import subprocess
+import sys
 from functools import cache
 
 import pytest
@@ -13,6 +15,20 @@ def has_chromium():
     if program is None or program.startswith("/snap/"):
         return False
     return subprocess.run([program, "--version"], capture_output=True).returncode == 0
+
+
+@cache
+def compile_kernels():
+    """One worker at a time, so that the second finds them in the cache."""
+    with open(__file__) as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        subprocess.run([sys.executable, "-m", "cluspr.algorithms.plus"], check=True)
+
+
+def pytest_runtest_setup(item):
+    """No test should spend its time limit on compiling. The live tests take longest, and so start meanwhile."""
+    if os.environ.get("COMPILE_KERNELS_FIRST") and not item.get_closest_marker("live"):
+        compile_kernels()
 
 
 @pytest.hookimpl(tryfirst=True)  # before xdist reads the groups
