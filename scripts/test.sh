@@ -7,7 +7,7 @@ scripts/setup.sh --tests
 
 unset PYTHONDONTWRITEBYTECODE # The tests start hundreds of processes, and each would compile its libraries again.
 export COMPILE_KERNELS_FIRST=1 # See tests/conftest.py.
-pytest=(.venv/bin/python -m pytest --numprocesses 2 --dist loadgroup "$@")
+pytest=(.venv/bin/python -m pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder "$@")
 if ((EUID)); then
     echo "Not root: the live tests are skipped, and listed at the end. Run this as root for all of them."
     exec "${pytest[@]}"

@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 from functools import cache
+from pathlib import Path
 
 import pytest
 
@@ -34,9 +35,12 @@ def pytest_runtest_setup(item):
 @pytest.hookimpl(tryfirst=True)  # before xdist reads the groups
 def pytest_collection_modifyitems(items):
     for item in items:
+        if item.path.is_relative_to(Path(__file__).with_name("live")):
+            item.add_marker(pytest.mark.live)
         # Testbeds run one at a time. Other tests stay with their file, so that its fixtures are made once.
         item.add_marker(pytest.mark.xdist_group("live" if item.get_closest_marker("live") else item.path.stem))
         if (item.get_closest_marker("live") or item.get_closest_marker("root")) and os.geteuid() != 0:
             item.add_marker(pytest.mark.skip(reason="live tests need root"))
         if item.get_closest_marker("browser") and not has_chromium():
             item.add_marker(pytest.mark.skip(reason="browser tests need Debian's chromium package"))
+    items.sort(key=lambda item: not item.get_closest_marker("live"))  # they take longest, so they start first
