@@ -190,7 +190,7 @@ def _body(source: Source, header: Header, limit: int, things: str) -> list[Row]:
     body, comments, short = [], [], []
     for line, raw in rows:
         cells = [tidy(cell) for cell in raw]
-        if cells[0].startswith("# ") or (cells[0].startswith("#") and not any(cells[1:])):
+        if cells[0].startswith("# ") or (cells[0].startswith(("#", "```")) and not any(cells[1:])):
             comments.append(line)
         elif any(cells[width:]):
             cause = "has more cells than the header; put quotation marks around a value that holds the delimiter"

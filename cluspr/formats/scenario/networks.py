@@ -62,6 +62,8 @@ def nodes_from_file(source: Source) -> list[dict[str, Any]]:
                 raise FormatError("id is missing", line=line)
             if nodes.setdefault(node["id"], node) is not node:
                 raise FormatError(f"duplicate node id {node['id']!r}", line=line)
+        if not nodes:
+            raise FormatError("has a header, and no nodes under it")
         return list(nodes.values())
 
 

@@ -59,3 +59,8 @@ def test_a_row_of_totals_is_no_nf_type(write, caplog):
     kinds = load_scenario(write("links.csv", LINKS), nf_types="nfs.csv").nf_types
     assert [kind.name for kind in kinds] == ["firewall", "nat"]
     assert "line 4 is a row of totals" in caplog.text
+
+
+def test_the_fence_around_a_pasted_table_is_no_row(write):
+    write("nfs.csv", "```csv\nname,cores\nnat,1\n```\n")
+    assert [kind.name for kind in load_scenario(write("links.csv", LINKS), nf_types="nfs.csv").nf_types] == ["nat"]

@@ -99,6 +99,20 @@ def test_tables_hold_all_of_it(write):
     assert [one.strict for one in scenario.flows] == [True, False, False]
 
 
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ("id,cores\n", "nodes.csv: has a header, and no nodes under it"),
+        ("id,cores\na,1\na,2\n", "nodes.csv, line 3: duplicate node id 'a'"),
+        ("id,cores\n,1\n", "nodes.csv, line 2: id is missing"),
+        ("a\nb\n", "nodes.csv: has no header such as id,cores,resources"),
+    ],
+)
+def test_a_faulty_table_of_nodes_is_refused(write, refusal, table, message):
+    write("nodes.csv", table)
+    assert refusal(load_network, write("s.yaml", LINE + "nodes: nodes.csv")) == message
+
+
 def test_a_graphs_nodes_have_resources_and_topology_prints_them(write):
     graph = nx.path_graph("abc")
     nx.set_node_attributes(graph, {"a": "gpu=2", "b": 7}, "resources")
