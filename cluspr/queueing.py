@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import pairwise
+from typing import Any, NamedTuple
 
 from cluspr.model import TOLERANCE, Flow, Instance, Move, NFType, Route, priorities_of
 from cluspr.network import Network
@@ -44,21 +45,49 @@ def predict_waits(
     run_s: float = RUN_S,
 ) -> dict[str, Wait]:
     """The wait of each flow in `routes`, while all of them send at their booked rates."""
-    queues: dict[str | tuple[str, str], _Queue] = {}
-    visits: dict[str, list[tuple[_Queue, int]]] = {}
+    queues = Queues(network, nf_types, frame_bytes, run_s)
     for name, route in routes.items():
-        rate_mbps, passed = flows[name].rate_mbps, visits.setdefault(name, [])
-        for at, capacity_mbps, priority in _stops(network, nf_types, instances, route):
-            queue = queues.get(at) or queues.setdefault(at, _Queue(at, capacity_mbps, frame_bytes))
-            queue.booked_mbps[priority] += rate_mbps
+        queues.add(name, flows[name].rate_mbps, route, instances)
+    return {name: queues.wait(name) for name in routes}
+
+
+class Queues:
+    """The same prediction for flows that come and go. One flow's wait costs only the queues on its route."""
+
+    def __init__(
+        self, network: Network, nf_types: Mapping[str, NFType], frame_bytes: float = FRAME_BYTES, run_s: float = RUN_S
+    ) -> None:
+        self._network, self._nf_types, self._frame_bytes, self._run_s = network, nf_types, frame_bytes, run_s
+        self._queues: dict[str | tuple[str, str], _Queue] = {}
+        self._visits: dict[str, list[_Visit]] = {}
+        self._places: dict[_Queue, dict[int, Place]] = {}  # by priority, until the next change
+
+    def add(self, name: str, rate_mbps: float, route: Route | Move, instances: Mapping[str, Instance]) -> None:
+        visits = self._visits[name] = list[_Visit]()
+        for at, capacity_mbps, priority in _stops(self._network, self._nf_types, instances, route):
+            queue = self._queues.get(at) or self._queues.setdefault(at, _Queue(at, capacity_mbps, self._frame_bytes))
             # Only a queue that is no faster has spaced the packets enough to matter here.
-            for earlier, _ in reversed(passed):
-                if earlier.capacity_mbps <= capacity_mbps:
-                    queue.fed_mbps[earlier] += rate_mbps
+            spacer = None
+            for earlier in reversed(visits):
+                if earlier.queue.capacity_mbps <= capacity_mbps:
+                    spacer = earlier.queue
                     break
-            passed.append((queue, priority))
-    found = {(queue, place.priority): place for queue in queues.values() for place in queue.places(run_s)}
-    return {name: _total(tuple(map(found.__getitem__, passed))) for name, passed in visits.items()}
+            visits.append(_Visit(queue, priority, rate_mbps, spacer))
+            queue.count(visits[-1], +1)
+        self._places.clear()
+
+    def remove(self, name: str) -> None:
+        """A flow that is not here is no error."""
+        for visit in self._visits.pop(name, ()):
+            visit.queue.count(visit, -1)
+            if not visit.queue.booked_mbps:
+                del self._queues[visit.queue.at]
+        self._places.clear()
+
+    def wait(self, name: str) -> Wait:
+        for queue in {visit.queue for visit in self._visits[name]}.difference(self._places):
+            self._places[queue] = {place.priority: place for place in queue.places(self._run_s)}
+        return _total(tuple(self._places[visit.queue][visit.priority] for visit in self._visits[name]))
 
 
 def wait_moments(service_ms: float, load: float, ahead: float, own: float, run_s: float = RUN_S) -> tuple[float, float]:
@@ -79,6 +108,13 @@ def _spare(share: float, service_ms: float, run_s: float) -> float:
     return max(share, TOLERANCE) / -math.expm1(-max(share, TOLERANCE) / least) if least else max(share, TOLERANCE)
 
 
+class _Visit(NamedTuple):
+    queue: "_Queue"
+    priority: int
+    rate_mbps: float
+    spacer: "_Queue | None"
+
+
 @dataclass(eq=False, slots=True)
 class _Queue:
     at: str | tuple[str, str]
@@ -86,6 +122,20 @@ class _Queue:
     frame_bytes: float
     booked_mbps: defaultdict[int, float] = field(default_factory=lambda: defaultdict(float))
     fed_mbps: defaultdict["_Queue", float] = field(default_factory=lambda: defaultdict(float))
+    _visits: defaultdict["int | _Queue", int] = field(default_factory=lambda: defaultdict(int))  # behind each sum
+    _known_wait_ms: float | None = None
+
+    def count(self, visit: _Visit, sign: int) -> None:
+        self._known_wait_ms = None
+        self._sum(self.booked_mbps, visit.priority, visit.rate_mbps, sign)
+        if visit.spacer:
+            self._sum(self.fed_mbps, visit.spacer, visit.rate_mbps, sign)
+
+    def _sum(self, sums_mbps: defaultdict[Any, float], key: "int | _Queue", rate_mbps: float, sign: int) -> None:
+        sums_mbps[key] += sign * rate_mbps
+        self._visits[key] += sign
+        if not self._visits[key]:
+            del sums_mbps[key], self._visits[key]
 
     @property
     def service_ms(self) -> float:
@@ -104,8 +154,10 @@ class _Queue:
             ahead += own
 
     def _plain_wait_ms(self) -> float:
-        load = self.total_mbps / self.capacity_mbps
-        return wait_moments(self.service_ms, load, 0, load)[0]
+        if self._known_wait_ms is None:
+            load = self.total_mbps / self.capacity_mbps
+            self._known_wait_ms = wait_moments(self.service_ms, load, 0, load)[0]
+        return self._known_wait_ms
 
     def _randomness_left(self) -> float:
         """Packets that left one queue together have waited for each other there, and do not do so again."""

@@ -1,14 +1,15 @@
 """The capacity that placed flows hold. The engine's process keeps a copy."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from cluspr.allocation import Allocation
 from cluspr.errors import CapacityError, InputError
-from cluspr.model import Flow, Instance, NFType, Prices, route_delay_ms
+from cluspr.model import Flow, Instance, NFType, Prices, Route, route_delay_ms
 from cluspr.network import Network
+from cluspr.queueing import Queues
 
 _VARIANTS_KEPT = 8
 
@@ -46,6 +47,7 @@ class Ledger(Allocation):
         self._intact = self._unbroken = intact
         self._variants = {frozenset[str](): intact}  # the working network, by the nodes that are barred on it
         self._held: dict[str, tuple[Instance, ...]] = {}
+        self._queues: Queues | None = None
 
     def use(self, working: Network, barred: frozenset[str]) -> None:
         """Plan on this network from now on, and keep new work off these nodes."""
@@ -70,6 +72,27 @@ class Ledger(Allocation):
 
     def delay_ms(self, flow: Flow, path: Sequence[str]) -> float:
         return route_delay_ms(path, flow.chain, self.network.link_delay_ms, self.nf_types)
+
+    @property
+    def queues(self) -> Queues:
+        """Those of the flows that are booked. They are kept up from the first time that they are asked for."""
+        if self._queues is None:
+            self._queues = Queues(self._intact, self.nf_types)
+            self._requeue(self.routes)
+        return self._queues
+
+    @contextmanager
+    def supposing(self, flow: Flow, placement: Placement) -> Iterator[None]:
+        """Within this block `queues` have the flow there. Nothing is booked."""
+        instances = {each.id: each for each in placement.instances}
+        names = tuple(each.id for each in placement.instances)
+        route = Route(flow.id, names, placement.path, 0, priorities=placement.priorities)
+        self.queues.remove(flow.id)
+        self.queues.add(flow.id, flow.rate_mbps, route, instances)
+        try:
+            yield
+        finally:
+            self._requeue([flow.id])
 
     def in_use(self, node: str) -> dict[str, float]:
         """What the node's instances hold of each resource."""
@@ -114,10 +137,18 @@ class Ledger(Allocation):
         finally:
             self.network = working
         self.changed.update(dict.fromkeys(bookings))
+        self._requeue(bookings)
 
     def close_idle(self, among: Iterable[str] | None = None) -> list[Instance]:
         held = {instance.id for left in self._held.values() for instance in left}
         return super().close_idle(name for name in (self.instances if among is None else among) if name not in held)
+
+    def _requeue(self, flow_ids: Collection[str]) -> None:
+        if queues := self._queues:
+            for name in flow_ids:
+                queues.remove(name)
+            for name in (each for each in flow_ids if each in self.routes):
+                queues.add(name, self.flows[name].rate_mbps, self.routes[name], self.instances)
 
     def _replace(self, bookings: Bookings) -> None:
         vacated: list[str] = []

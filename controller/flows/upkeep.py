@@ -116,7 +116,7 @@ class Upkeep:
     def _start_review(self, now: float) -> None:
         self._review_at, self._paused_until, self._unready = now + REVIEW_S, now, []
         self._paused_until += _PAUSE_PER_PREDICTION_S if self._bounds.queueing else 0
-        for flow_id in self._bounds.late(self._ledger.flows):
+        for flow_id in self._bounds.late():
             if not (record := self._lifecycle.flows[flow_id]).origin:
                 self._mend(record, {}, is_late=True)
         for record in _strict_first(self._lifecycle.unserved()):
