@@ -24,6 +24,7 @@ class Place:
     priority: int
     mean_ms: float
     variance_ms2: float
+    third_ms3: float  # the third central moment, which says how long the tail is
 
 
 @dataclass(frozen=True, slots=True)
@@ -90,15 +91,26 @@ class Queues:
         return _total(tuple(self._places[visit.queue][visit.priority] for visit in self._visits[name]))
 
 
-def wait_moments(service_ms: float, load: float, ahead: float, own: float, run_s: float = RUN_S) -> tuple[float, float]:
-    """The mean and the variance of a priority's wait in an M/D/1 queue that does not interrupt a packet.
+def wait_moments(
+    service_ms: float, load: float, ahead: float, own: float, run_s: float = RUN_S
+) -> tuple[float, float, float]:
+    """The mean, variance and third central moment of a priority's wait in an M/D/1 queue.
 
     `load` is that of all priorities, `ahead` that of those served earlier, and `own` this one's.
     """
     before, after = (_spare(1 - taken, service_ms, run_s) for taken in (ahead, ahead + own))
-    mean_ms = min(load, 1) * service_ms / 2 / (before * after)
-    square_ms2 = mean_ms * service_ms / before * (2 / 3 + (ahead + own) / after + ahead / before)
-    return mean_ms, square_ms2 - mean_ms**2
+    # The work that a packet finds, in service times: of its own and earlier priorities, and a later packet's rest.
+    queued, begun = (ahead + own) / after, max(min(load, 1) - ahead - own, 0) / after
+    mean = (queued + begun) / 2
+    variance = (queued + begun) / 3 + (queued**2 - begun**2) / 4
+    third = (queued + begun) / 4 + (queued**2 - begun**2) / 2 + (queued**3 + begun**3) / 4
+    # While that is served, more packets of earlier priorities come and go ahead.
+    stretch, spread, skew = 1 / before, ahead / before**3, ahead / before**4 + 3 * ahead**2 / before**5
+    return (
+        service_ms * mean * stretch,
+        service_ms**2 * (variance * stretch**2 + mean * spread),
+        service_ms**3 * (third * stretch**3 + 3 * variance * stretch * spread + mean * skew),
+    )
 
 
 def _spare(share: float, service_ms: float, run_s: float) -> float:
@@ -147,10 +159,11 @@ class _Queue:
 
     def places(self, run_s: float) -> Iterator[Place]:
         load, ahead, left = self.total_mbps / self.capacity_mbps, 0.0, max(self._randomness_left(), 0)
+        tail = 1 - (1 - left) ** 2  # Some spacing shortens the common waits, and hardly the rare long ones.
         for priority, rate_mbps in sorted(self.booked_mbps.items()):
             own = rate_mbps / self.capacity_mbps
-            mean_ms, variance_ms2 = wait_moments(self.service_ms, load, ahead, own, run_s)
-            yield Place(self.at, load, priority, left * mean_ms, left**2 * variance_ms2)
+            mean_ms, variance_ms2, third_ms3 = wait_moments(self.service_ms, load, ahead, own, run_s)
+            yield Place(self.at, load, priority, left * mean_ms, tail * variance_ms2, tail * third_ms3)
             ahead += own
 
     def _plain_wait_ms(self) -> float:
@@ -185,10 +198,12 @@ def _stops(
 
 
 def _total(places: tuple[Place, ...]) -> Wait:
-    """The percentile is that of a gamma distribution with the sum's mean and variance."""
+    """The percentile is that of a shifted gamma distribution with the sum's three moments."""
     from scipy.special import gammaincinv
 
     mean_ms, variance_ms2 = sum(place.mean_ms for place in places), sum(place.variance_ms2 for place in places)
-    if not variance_ms2 > 0:
+    if not min(variance_ms2, third_ms3 := sum(place.third_ms3 for place in places)) > 0:
         return Wait(mean_ms, mean_ms, places)
-    return Wait(mean_ms, float(gammaincinv(mean_ms**2 / variance_ms2, 0.99)) * variance_ms2 / mean_ms, places)
+    scale_ms = third_ms3 / (2 * variance_ms2)
+    shape = variance_ms2 / scale_ms**2
+    return Wait(mean_ms, max(mean_ms + (float(gammaincinv(shape, 0.99)) - shape) * scale_ms, 0), places)
