@@ -20,7 +20,6 @@ from controller.state.records import FurtherHost
 from controller.steering.classifier import Classifier
 from controller.steering.flow_rules import MAX_CHAIN, MAX_PATH
 from controller.steering.rules import MAX_NUMBER
-from topologies.parsing.amounts import BUILT_IN_RESOURCES
 
 MAX_BODY_BYTES = 16 * 2**20
 MAX_BATCH = 10_000
@@ -41,7 +40,7 @@ def _scalar(value: Any) -> Any:
 
 
 def _named_resources(amounts: dict[str, float]) -> dict[str, float]:
-    for name in amounts.keys() & BUILT_IN_RESOURCES:
+    for name in amounts.keys() & model.resource_names(()):
         raise ValueError(f"it cannot hold {name}, which has a field of its own")
     return amounts
 

@@ -129,7 +129,9 @@ class FurtherHosts:
 
     def _routes_for(self, namespace: NetworkNamespace) -> list[str]:
         """The testbed's own addresses, and all others too if the namespace has no way to them."""
-        present = {route["dst"]: route for route in json.loads(namespace.run(["ip", "-json", "-4", "route"]))}
+        # Asked for the main table alone, some releases of `ip` fail in a namespace that has none yet.
+        listed = json.loads(namespace.run(["ip", "-json", "-4", "route", "show", "table", "all"]) or "[]")
+        present = {route["dst"]: route for route in listed if route.get("table", "main") == "main"}
         ours = [IPv4Network(self._datapath.wiring.hosts_prefix), IPv4Network(NAT_PREFIX)]
         for prefix, route in present.items():
             if prefix != "default" and any(IPv4Network(prefix).subnet_of(each) for each in ours):
