@@ -31,7 +31,7 @@ _TRIAL, _AFTER_TRIALS = 0.15, 0.7
 # The counts tried lie this share of the smallest apart at first, and each gap is wider than the last by the factor.
 _FIRST_GAP, _WIDENING = 0.04, 1.3
 # A flow starves if it waits this many times as long as the search tolerates.
-_STARVING = 1.5
+_STARVING = 1.4
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,7 @@ def test_each_aim_meets_most_by_its_own_measure_and_nobody_starves():
     assert by_mean.admitted == by_p99.admitted == 1 and max(by_mean.instances, by_p99.instances) <= 35
     assert by_mean.met_on_average > max(blind.met_on_average + 0.15, by_p99.met_on_average)
     assert by_p99.met_by_99_percent > by_mean.met_by_99_percent + 0.05
-    assert max(wait.mean_ms for wait in waits_of(scenario, result).values()) < 100
+    assert max(wait.mean_ms for wait in waits_of(scenario, result).values()) < 110
     assert by_mean.worst_normalised_delay <= metrics(scenario, plan(scenario)).worst_normalised_delay
     assert result.details["queueing"] == "mean" and "budget_rule" not in result.details
 
@@ -52,7 +52,15 @@ def test_a_late_flow_is_not_starved_for_the_sake_of_others():
     flows = [flow(f"f{n}", rate_mbps=1.9, max_delay_ms=15) for n in range(5)]
     scenario = diamond(*flows, flow("late", rate_mbps=0.25, max_delay_ms=1))
     result, found = planned(scenario, instances=1, queueing="mean")
-    assert waits_of(scenario, result)["late"].mean_ms < 100 and found.met_on_average >= 0.5
+    assert waits_of(scenario, result)["late"].mean_ms < 110 and found.met_on_average >= 0.5
+
+
+def test_flows_with_delay_to_spare_leave_a_link_on_which_others_would_wait():
+    flows = [flow("tight", (), 1, 4), flow("loose", (), 8.6, 60), flow("served", ("nat",), 0.1, 5)]
+    scenario = diamond(*flows, quick_mbps=10)
+    assert planned(scenario)[1].met_on_average < 1
+    result, found = planned(scenario, queueing="mean")
+    assert found.met_on_average == 1 and [route.path[1] for route in result.flows] == ["quick", "slow", "quick"]
 
 
 def test_nothing_is_booked_to_the_brim():

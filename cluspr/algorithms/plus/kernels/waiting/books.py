@@ -15,7 +15,7 @@ from cluspr.model import priorities_of
 from cluspr.queueing import FRAME_BYTES
 
 FRAME_KBIT = FRAME_BYTES * 8 / 1000
-_PATIENCE_MS, _PATIENCE_FRAMES = 90.0, 80
+_PATIENCE_MS, _PATIENCE_FRAMES = 105.0, 90
 
 
 def patience_ms(problem: Problem) -> float:

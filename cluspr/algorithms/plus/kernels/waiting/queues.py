@@ -15,9 +15,8 @@ from cluspr.algorithms.plus.problem import Floats, Ints
 PRIORITIES = 10
 # The share of an instance or a link that may be booked. Its queue then holds 50 packets on average.
 FULLEST = 0.99
-# Waits are taken longer than the formulas say: all by the first share, and those that the second share of load
-# would lengthen, by that much too.
-_MARGIN, _LOAD_MARGIN = 0.02, 0.02
+# Waits are taken about as long as they would be with this much more load, so that no plan sits on a formula's edge.
+_LOAD_MARGIN = 0.02
 # When planning for the percentile, a flow that is met on average only earns this share.
 _MEAN_SHARE = 0.1
 
@@ -42,9 +41,9 @@ class Queues(NamedTuple):
 
 @helper
 def moments(service_ms: float, load: float, ahead: float, own: float) -> tuple[float, float]:
-    """`cluspr.queueing.wait_moments` for a run without end, with the margins. The load must be below 1."""
+    """`cluspr.queueing.wait_moments` for a run without end, with the margin. The load must be below 1."""
     per_before, per_after = 1 / (1 - ahead), 1 / (1 - ahead - own)
-    service_ms *= 1 + _MARGIN + _LOAD_MARGIN * per_after
+    service_ms *= 1 + _LOAD_MARGIN * per_after
     mean_ms = 0.5 * load * service_ms * per_before * per_after
     square = mean_ms * service_ms * per_before * (2 / 3 + (ahead + own) * per_after + ahead * per_before)
     return mean_ms, square - mean_ms * mean_ms
@@ -73,10 +72,10 @@ def wait_cost(flow: Any, meter: Any, wait_ms: float, variance: float) -> float:
     """What a flow costs with this wait in all. A miss counts by degrees, which is what guides the search."""
     counted_ms = wait_ms
     if meter.by_percentile and wait_ms > 1e-9:
-        # This is close to the 99th percentile of a gamma distribution.
+        # This is close to the 99th percentile of an inverse Gaussian, whose tail is as long as a priority's.
         deviation_ms = math.sqrt(max(variance, 0.0))
-        spread = min(deviation_ms / wait_ms, 4.0)
-        counted_ms += deviation_ms * (2.326 + spread * (1.47 - 0.19 * spread))
+        spread = min(deviation_ms / wait_ms, 3.0)
+        counted_ms += deviation_ms * (2.326 + spread * (2.0 - 0.35 * spread))
     spare_ms, missed = flow.limit_ms - flow.delay_ms, 1.0
     if spare_ms > 0:
         # A path in time earns a part, or a flow would be sent far away whenever its wait is too long for a while.
@@ -154,9 +153,12 @@ def refresh(queues: Queues) -> None:
         meter.cost += flow.cost
         more_ms = 0.3 * wait_ms + 1e-6
         worse = wait_cost(flow, meter, wait_ms + more_ms, variance + more_ms * (more_ms + 2 * flow.path_wait_ms))
+        # A flow that links have made far too late loses no more, but has much to gain.
+        unhindered = wait_cost(flow, meter, wait_ms - flow.path_wait_ms, variance - flow.path_variance)
+        weight = max((worse - flow.cost) / more_ms, 0.5 * (flow.cost - unhindered) / (flow.path_wait_ms + 1e-9))
         for index in range(flow.first + number, flow.end + number + 1):
             for hop in range(queues.legs[index].hops):
-                arcs[arcs[queues.paths[index, hop]].queue].weight += (worse - flow.cost) / more_ms
+                arcs[arcs[queues.paths[index, hop]].queue].weight += weight
     for number in range(len(arcs)):
         arc = arcs[number]
         free_mbps = max(arc.capacity_mbps - arc.load_mbps, 1e-3 * arc.capacity_mbps)
