@@ -18,6 +18,8 @@ Ints = NDArray[np.int64]
 UNREACHABLE_MS = 1e9
 # Half the ledger's, so that rounding never makes it refuse what the search accepted.
 SLACK = TOLERANCE / 2
+# With fewer flows, one miss is more than half a point, which a modest stretch or one in time is not worth.
+FEWEST_FLOWS_GUARDED = 200
 
 
 class Substrate:
@@ -146,9 +148,14 @@ class Problem:
         return float((self.substrate.with_twins(loads_mbps) / capacity_mbps).max(initial=0))
 
     def stretched_ms(self, stretch: float) -> Floats:
-        """The link delay at which each flow has this stretch, or the least that it can have if that is more."""
+        """The link delay at which each flow has this stretch, or the least that it can have if that is more.
+
+        Among few flows, it is also no less than what a flow's bound allows.
+        """
         processing_ms = np.array([self.substrate.processing_ms(flow) for flow in self.flows])
         delay_ms = np.maximum(stretch * self.shortest_ms - processing_ms, self.quickest_ms)
+        if len(self.flows) < FEWEST_FLOWS_GUARDED:
+            delay_ms = np.maximum(delay_ms, self.limit_ms)
         return np.where(self.shortest_ms > 0, delay_ms + SLACK, np.inf)
 
     def via_ms(self, flow: int) -> Floats:

@@ -11,8 +11,8 @@ from cluspr.algorithms.plus.offline.crew import SEARCHES, Crew
 from cluspr.algorithms.plus.offline.money import MONEY_TERMS
 from cluspr.algorithms.plus.offline.search import Pace
 from cluspr.algorithms.plus.offline.sizing import fit, rigid
-from cluspr.algorithms.plus.offline.stretch import FEWEST_FLOWS_GUARDED, merit, unguarded
-from cluspr.algorithms.plus.problem import Problem
+from cluspr.algorithms.plus.offline.stretch import merit, unguarded
+from cluspr.algorithms.plus.problem import FEWEST_FLOWS_GUARDED, Problem
 from cluspr.allocation import Allocation
 from cluspr.model import Prices
 

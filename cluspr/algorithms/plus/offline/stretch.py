@@ -3,19 +3,17 @@
 import math
 
 from cluspr.algorithms.plus.kernels.state import CEILING_COST, MISS_COST, STRETCH_LIMIT, Terms
-from cluspr.algorithms.plus.problem import Problem
+from cluspr.algorithms.plus.problem import FEWEST_FLOWS_GUARDED, Problem
 from cluspr.allocation import Allocation
 
-# With fewer flows, one miss is more than half a point, and a stretch within the limit is not worth that.
-FEWEST_FLOWS_GUARDED = 200
 
-
-def stretches(plan: Allocation) -> list[float]:
+def stretches(plan: Allocation, late_only: bool = False) -> list[float]:
     """Of the admitted flows whose shortest path has any delay."""
     return [
         plan.routes[flow.id].delay_ms / shortest_ms
         for flow in plan.flows.values()
         if (shortest_ms := plan.network.shortest_delay_ms(flow.src, flow.dst))
+        and not (late_only and flow.is_met_by(plan.routes[flow.id].delay_ms))
     ]
 
 
@@ -35,4 +33,5 @@ def unguarded(problem: Problem, ceiling: float) -> Terms:
 
 def merit(plan: Allocation, met: float, ceiling: float) -> float:
     """The flows met, less what the searches charge for those above the ceiling."""
-    return met - CEILING_COST / MISS_COST * sum(stretch > ceiling * (1 + 1e-6) for stretch in stretches(plan))
+    counted = stretches(plan, late_only=len(plan.flows) < FEWEST_FLOWS_GUARDED)
+    return met - CEILING_COST / MISS_COST * sum(stretch > ceiling * (1 + 1e-6) for stretch in counted)

@@ -196,6 +196,8 @@ def test_each_part_of_a_split_network_gets_its_own_instance():
         {"stretch_allowance": 2},
         {"objective": "money"},
         {"core_price": -1},
+        {"server_price": -1},
+        {"queueing": "p95"},
     ],
 )
 def test_bad_options_are_named(option):
