@@ -86,7 +86,9 @@ def usage_figures(used: "Usage") -> dict[str, str]:
     }
 
 
-def print_summary(scenario: "Scenario", plan: "Plan", found: "Metrics", used: "Usage") -> None:
+def print_summary(
+    scenario: "Scenario", plan: "Plan", found: "Metrics", used: "Usage", planned_for_queues: bool = False
+) -> None:
     if not scenario.flows:
         say("There are no flows, so the plan is empty.")
         return
@@ -138,7 +140,9 @@ def print_summary(scenario: "Scenario", plan: "Plan", found: "Metrics", used: "U
         say("`cluspr explain SCENARIO PLAN FLOW` shows one flow's route, and why it is late or rejected.")
     else:
         say("Every flow is served, and on time." if bounded else "Every flow is served. None has a delay bound.")
-    if found.met_on_average is not None and found.met_on_average < found.met - _QUEUES_MATTER:
+    if (found.met_on_average or 0) < found.met - _QUEUES_MATTER and not (
+        planned_for_queues or "queueing" in plan.details
+    ):
         say("Random traffic would wait in queues. cluspr-plus and icluspr-plus plan for that with -O queueing=mean.")
 
 

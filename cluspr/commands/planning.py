@@ -192,6 +192,6 @@ def _deliver(
         figures = {"algorithm": result.algorithm, **metrics_json(scenario, found), **asdict(used)}
         print(json.dumps(figures | {"details": result.details}, default=str))
         return
-    print_summary(scenario, result, found, used)
+    print_summary(scenario, result, found, used, planned_for_queues="queueing" in stated)
     if out:
         say(f"Wrote {out}")

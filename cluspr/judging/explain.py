@@ -33,7 +33,7 @@ def explain(scenario: Scenario, plan: Plan, flow_id: str) -> str:
     flow, case = flows[flow_id], _Case(scenario, plan, flows[flow_id])
     bound = f"at most {flow.max_delay_ms:g} ms" if flow.max_delay_ms < math.inf else "no delay bound"
     lines = [
-        f"Flow {flow.id}: {flow.src} to {flow.dst}, {flow.rate_mbps:g} Mbit/s, {bound}",
+        f"Flow {flow.id}: {flow.src} to {flow.dst}, {flow.rate_mbps:g} Mbit/s, {bound}" + ", strict" * flow.strict,
         f"Chain: {', '.join(flow.chain) or 'empty'}",
     ]
     route = next((route for route in plan.flows if route.id == flow_id), None)
@@ -112,7 +112,7 @@ class _Case:
         return f"  {mean}  on the link {' - '.join(place.at)}, {place.load:.1%} full"
 
     def why_late(self, now_s: float) -> str:
-        """The first of these that fails: the network, its hosts, the placement, instances' room, links' room."""
+        """The first of these that fails: the network, its hosts, the placement, and room of each kind."""
         flow = self.flow
         if not flow.is_met_by(least_ms := self.shortest_ms + self.nf_ms):
             return f"no plan can meet its bound, since the shortest path and the NFs take {least_ms:g} ms"
@@ -133,6 +133,13 @@ class _Case:
         free_ms, stops = self._best(lambda name: [one.node for one in roomy if one.type == name])
         if not flow.is_met_by(free_ms):
             return f"a route of {delay_ms:g} ms exists, but other flows fill an instance on every route that is in time"
+        spare_cores = {node.id: node.cores for node in self.scenario.nodes}
+        for one in running:
+            spare_cores[one.node] -= self.kinds[one.type].holds(on_instance[one.id])["cores"]
+        for name, node in zip(flow.chain, stops, strict=True):
+            spare_cores[node] -= self.kinds[name].cores_per_mbps * flow.rate_mbps
+            if spare_cores[node] < -TOLERANCE:
+                return f"a route of {free_ms:g} ms exists, but {node} has no cores left for its load"
         crossings = Counter(self._links(self.network.walk([flow.src, *stops, flow.dst])))
         for (a, b), times in crossings.items():
             if on_link[a, b] + times * flow.rate_mbps > self.network.neighbours[a][b].capacity_mbps + TOLERANCE:
@@ -141,7 +148,7 @@ class _Case:
         return f"{self.plan.algorithm} passed over a route of {free_ms:g} ms {way}"
 
     def _hosts(self, name: str) -> list[str]:
-        return [self.network.nodes[node].id for node in self.network.hosts_for(self.kinds[name])]
+        return [self.network.nodes[node].id for node in self.network.hosts_for(self.kinds[name], self.flow.rate_mbps)]
 
     def _least_ms(self, src: str, dst: str) -> float:
         return float(self.network.least_delay_ms[self.network.index[src], self.network.index[dst]])

@@ -141,3 +141,13 @@ def test_usage_and_its_cost():
 def test_an_nf_that_no_node_can_host_is_named(algorithm, kind, reason):
     scenario = replace(diamond(flow(chain=["big"])), nf_types=(kind,))
     assert cluspr.plan(scenario, algorithm).rejected == (Rejection("f", reason),)
+
+
+def test_explain_names_cores_that_other_flows_load_has_taken():
+    flows = flow("big", rate_mbps=3), flow("late", rate_mbps=2, max_delay_ms=5)
+    scenario = replace(diamond(*flows, cores=4), nf_types=(cluspr.NFType("nat", 0, 2, cores_per_mbps=1),))
+    instances = Instance("near", "nat", "quick"), Instance("far", "nat", "slow")
+    routes = Route("big", ("near",), ("a", "quick", "z"), 2), Route("late", ("far",), ("a", "slow", "z"), 20)
+    plan = Plan("by hand", instances, routes)
+    assert cluspr.explain_flow(scenario, plan, "late").endswith("but quick has no cores left for its load.")
+    assert cluspr.usage(scenario, plan, cluspr.Prices(1, 0, 100)).cost == 205
