@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection
 from contextlib import suppress
 
 from cluspr.algorithms.common.admission import admit_anywhere, best_walk
+from cluspr.algorithms.common.obstacles import shortages
 from cluspr.algorithms.plus.online.quotes import Pool, Quote, Quoter, Standing
 from cluspr.allocation import Allocation
 from cluspr.errors import CapacityError
@@ -17,7 +18,17 @@ MakeRoom = Callable[[Pool, Flow], bool]
 
 def admit(quoter: Quoter, flow: Flow, allocation: Allocation, make_room: MakeRoom | None) -> None:
     """Admit a flow that has no `obstacle`, or reject it with a reason."""
-    if book(quoter, flow, allocation, make_room):
+
+    def is_worth_it(quote: Quote) -> bool:
+        if quote.refusal:
+            refusals.append(quote.refusal)
+        return not quote.refusal
+
+    refusals: list[str] = []
+    if book(quoter, flow, allocation, make_room, suits=is_worth_it):
+        return
+    if refusals:
+        allocation.reject(flow, refusals[0])
         return
     if not quoter.queues:
         admit_anywhere(flow, allocation)  # It knows the ways round full links.
@@ -32,6 +43,7 @@ def admit(quoter: Quoter, flow: Flow, allocation: Allocation, make_room: MakeRoo
         reason = (
             f"with waiting counted, no route keeps its strict bound of {flow.max_delay_ms:g} ms and those of others"
         )
+        reason += next(filter(None, (shortages(flow, name, allocation) for name in flow.chain)), "")
     elif any(other.strict for other in allocation.flows.values()):
         reason += ", or make a strict flow wait too long"
     allocation.reject(flow, reason)

@@ -41,7 +41,7 @@ class Mover:
     """For one network. It reads routes from the allocation each time, so a move that is undone does no harm."""
 
     def __init__(self, quoter: Quoter, budget: Budget, random: np.random.Generator) -> None:
-        self._quoter, self._budget, self._random = quoter, budget, random
+        self.quoter, self._budget, self._random = quoter, budget, random
         self._substrate = quoter.substrate
         self._due = 0  # the count of arrivals at which the next round is due
         self._target: Target | None = None
@@ -57,11 +57,11 @@ class Mover:
             self._reach.clear()
         self._born[flow.id] = self._budget.arrivals
         self._immovable.clear()
-        dispatch.admit(self._quoter, flow, allocation, self._make_room if self._can_spend(emptying=False) else None)
+        dispatch.admit(self.quoter, flow, allocation, self._make_room if self._can_spend(emptying=False) else None)
 
     def improve(self, allocation: Allocation, at_once: bool) -> None:
         """If a round is due: move late flows, and empty the instances that the target does not have."""
-        self._allocation, quoter = allocation, self._quoter
+        self._allocation, quoter = allocation, self.quoter
         closed = self._making_way - allocation.instances.keys()
         changed = at_once or bool(closed) or quoter.target is not self._target
         if self._budget.left < 1 or not (changed or self._budget.arrivals >= self._due):
@@ -96,16 +96,16 @@ class Mover:
 
     def _can_spend(self, emptying: bool, moves: int = 1) -> bool:
         saved = min(_MOVES_SAVED, self._budget.per_flow * self._budget.arrivals / 20)
-        comes_first = emptying == (self._quoter.rent > _HIGH_RENT)
+        comes_first = emptying == (self.quoter.rent > _HIGH_RENT)
         return moves + (0 if comes_first else saved) <= self._budget.left
 
     def _surplus(self) -> list[tuple[Instance, bool]]:
         """The emptiest instance of each pool that is larger than planned, and whether the target needs its cores."""
-        allocation, substrate, counts = self._allocation, self._substrate, self._quoter.target.counts.copy()
+        allocation, substrate, counts = self._allocation, self._substrate, self.quoter.target.counts.copy()
         pools: defaultdict[tuple[int, int], list[Instance]] = defaultdict(list)
         for instance in allocation.instances.values():
             host = substrate.index[instance.node]
-            if host < substrate.host_count and instance.id not in self._quoter.closing:
+            if host < substrate.host_count and instance.id not in self.quoter.closing:
                 pools[substrate.kind_index[instance.type], host].append(instance)
         surplus = []
         for pool, instances in pools.items():
@@ -118,7 +118,7 @@ class Mover:
 
     def _empty(self, instance: Instance, in_the_way: bool) -> None:
         """Move all its flows or none. If it is in the way, the target has weighed the flows that this makes late."""
-        allocation, quoter = self._allocation, self._quoter
+        allocation, quoter = self._allocation, self.quoter
         flows = sorted(
             (allocation.flows[name] for name in allocation.flows_on(instance.id)), key=self._substrate.slack_ms
         )
@@ -150,7 +150,7 @@ class Mover:
     def _make_room(self, pool: Pool, flow: Flow) -> bool:
         """Move flows off one of the pool's instances until `flow` fits."""
         allocation, (name, node) = self._allocation, pool
-        usable = {one.id for one in allocation.instances_on(node) if one.type == name} - self._quoter.closing
+        usable = {one.id for one in allocation.instances_on(node) if one.type == name} - self.quoter.closing
         for instance in () if pool in self._immovable else sorted(sorted(usable), key=allocation.load_mbps):
             if self._ask_to_leave(instance, pool, flow) or self._displace(instance, pool, flow):
                 return True
@@ -192,7 +192,7 @@ class Mover:
             return False
         self._budget.spent += 1  # now, so that the flows which make room for it leave it this move
         before = allocation.routes[flow.id]
-        dispatch.book(self._quoter, flow, allocation, None if barred else self._make_room, barred, suits)
+        dispatch.book(self.quoter, flow, allocation, None if barred else self._make_room, barred, suits)
         if allocation.routes[flow.id] != before:
             return True
         self._budget.spent -= 1
@@ -217,7 +217,7 @@ class Mover:
         return self._standing(flow) == Standing.IN_TIME
 
     def _standing(self, flow: Flow) -> Standing:
-        return self._quoter.standing(flow, self._allocation)
+        return self.quoter.standing(flow, self._allocation)
 
     def _is_better(self, flow: Flow, quote: Quote) -> bool:
         return quote.standing < self._standing(flow)
@@ -234,7 +234,7 @@ class Mover:
 
     def _free_mbps(self, instance: str) -> float:
         kind = self._allocation.nf_types[self._allocation.instances[instance].type]
-        return self._quoter.fullest * kind.rate_mbps - self._allocation.load_mbps(instance)
+        return self.quoter.fullest * kind.rate_mbps - self._allocation.load_mbps(instance)
 
     def _is_harmless(self, flow: Flow, quote: Quote) -> bool:
         return quote.is_planned and self._is_no_worse(flow, quote)

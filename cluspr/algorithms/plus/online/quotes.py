@@ -11,6 +11,8 @@ from cluspr.algorithms.plus.kernels.harm import FULLEST, PRIORITIES
 from cluspr.algorithms.plus.kernels.offers import SAFE_SHARE, choose, counted_ms, new_tender, risk
 from cluspr.algorithms.plus.kernels.pricing import make_offers, new_instances, new_prices
 from cluspr.algorithms.plus.kernels.state import MISS_COST, Terms
+from cluspr.algorithms.plus.online.layouts import Demand
+from cluspr.algorithms.plus.online.market import Market
 from cluspr.algorithms.plus.online.queues import DETOUR_PRICE, Queues
 from cluspr.algorithms.plus.online.target import Target
 from cluspr.algorithms.plus.problem import Substrate, shortest_counted_ms
@@ -19,6 +21,8 @@ from cluspr.model import Flow, Instance
 
 # What it costs to have another flow make room. A miss costs MISS_COST.
 _EVICTION_PRICE = 4.5
+# Where room is short, a longer way within the bound matters little.
+_DELAY_WEIGHT_WHEN_SHORT = 0.15
 
 # The kernels' formulas as plain Python, which they are already if compiling is turned off.
 _counted_ms, _risk = getattr(counted_ms, "py_func", counted_ms), getattr(risk, "py_func", risk)
@@ -42,13 +46,15 @@ class Quote(NamedTuple):
     full: list[Pool]  # those from which other flows would have to move
     standing: Standing
     is_planned: bool  # it opens no instance beyond the target
+    refusal: str | None  # why a new flow is not worth this room
 
 
 class Quoter:
     """For one network. With `queueing` it counts waiting, and must `follow` each change of the routes."""
 
-    def __init__(self, substrate: Substrate, terms: Terms, queueing: str | None) -> None:
-        self.substrate, self._terms = substrate, terms
+    def __init__(self, substrate: Substrate, terms: Terms, queueing: str | None, server_toll: float = 0) -> None:
+        self.substrate, self._terms, self._server_toll = substrate, terms, server_toll
+        self.market: Market | None = None
         self.closing: set[str] = set()  # instances that are being emptied, and take no flow
         self.queues = Queues(substrate, tail=queueing == "p99") if queueing else None
         self.fullest = FULLEST if queueing else 1.0
@@ -127,6 +133,8 @@ class Quoter:
         if unyielding:
             prices.pools["eviction"][[self._pool[pool] for pool in unyielding]] = math.inf
         prices.settings["spreads"] = bool(self.queues) or len(set(flow.chain)) < len(flow.chain)
+        if self.market or self._server_toll:
+            self._set_tolls(flow)
         # If no detour leads round a link that is too full, other hosts may do without it.
         for dearest_link in (DETOUR_PRICE, math.inf) if self.queues else (0,):
             make_offers(tender, prices, instances)
@@ -137,6 +145,16 @@ class Quoter:
             if quote := self._read(flow):
                 return quote
         return None
+
+    def _set_tolls(self, flow: Flow) -> None:
+        instances, planned = self._instances[self._instances["pool"] >= 0], self.target.counts
+        if self.market:
+            load_mbps = np.bincount(instances["pool"], instances["load_mbps"], planned.size).reshape(planned.shape)
+            self._prices.pools["toll"] = self.market.tolls(flow, np.maximum(load_mbps, 0)).ravel()
+        if self._server_toll:
+            is_off = ~planned.any(axis=0)
+            is_off[instances["pool"][instances["closing"] == 0] % len(is_off)] = False
+            self._prices.pools["opening_toll"] = np.tile(self._server_toll * is_off, len(planned))
 
     def _follow_instances(self, allocation: Allocation) -> None:
         if (running := list(allocation.instances.values())) != self._running:
@@ -157,6 +175,8 @@ class Quoter:
         record["length"], record["strict"], record["tail"] = len(flow.chain), flow.strict, self._tail
         record["rate_mbps"], record["limit_ms"] = flow.rate_mbps, substrate.limit_ms(flow)
         record["per_ms"], record["knee_ms"] = self._terms.delay_weight / self._unit_ms(flow), self._knee_ms(flow)
+        if self.market:
+            record["per_ms"] *= _DELAY_WEIGHT_WHEN_SHORT
         self._tender.stages["kind"][: len(flow.chain)] = [substrate.kind_index[name] for name in flow.chain]
 
     def _unit_ms(self, flow: Flow) -> float:
@@ -205,6 +225,7 @@ class Quoter:
             [pool for pool, evicts in zip(pools, offers["evicts"].tolist(), strict=True) if evicts],
             standing,
             bool(offers["planned"].all()),
+            self.market.refusal(flow, offers, standing == Standing.IN_TIME) if self.market and flow.chain else None,
         )
 
 
@@ -213,3 +234,4 @@ def warm_up(substrate: Substrate, flow: Flow) -> None:
     quoter = Quoter(substrate, Terms(1, math.inf), "mean")
     quoter.steer(Target(np.zeros(substrate.fits.shape, np.int64), np.zeros(substrate.fits.shape)), [], 1, 1)
     quoter.quote(flow, Allocation(substrate.network, substrate.kinds))
+    Demand(substrate, [flow], 1, 1).gain(quoter.target.counts)

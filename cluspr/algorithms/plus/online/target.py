@@ -1,6 +1,7 @@
 """The placement that icluspr-plus steers towards, planned for a sample of recent flows."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -50,8 +51,6 @@ def plan_target(
     random: np.random.Generator,
 ) -> Target:
     """Anneal from what runs, for the sample with its rates times `scale`. It exceeds `budget` only if they need it."""
-    if tuning.least_wait:
-        sample = [_less_waiting(substrate, flow, tuning.least_wait) for flow in sample]
     problem = _scaled(substrate, sample, scale)
     need, counts = problem.minimum, _first_counts(substrate, problem.minimum, present, budget)
     have = counts.sum(axis=1)
@@ -78,14 +77,35 @@ def plan_target(
     return Target(counts, _dependent_mbps(problem, counts, state.flows["delay_ms"] <= problem.limit_ms))
 
 
+def fully_grown(substrate: Substrate) -> Substrate:
+    """The substrate as `plan_target` should see it, where each instance holds the cores of a full one."""
+    grown = copy(substrate)
+    grown.size = substrate.size + substrate.per_mbps * substrate.unit_mbps[:, None]
+    grown.per_mbps = np.zeros(grown.size.shape)
+    return grown
+
+
+def hosts_to_use(
+    substrate: Substrate, sample: Sequence[Flow], scale: float, present: Present, budget: int
+) -> Substrate:
+    """The substrate with room only on the hosts that are in use or planned, unless that is too little."""
+    need, hosts = _scaled(substrate, sample, scale).minimum, (present.counts + present.planned).any(axis=0)
+    fewer = copy(substrate)
+    fewer.room, fewer.fits = substrate.room * hosts[:, None], substrate.fits & hosts
+    within, anywhere = (_first_counts(each, need, present, budget).sum() for each in (fewer, substrate))
+    return fewer if hosts.any() and within >= anywhere else substrate
+
+
+def less_waiting(substrate: Substrate, flows: Sequence[Flow], service_times: float) -> Sequence[Flow]:
+    """The flows with the bounds that are left when they have waited so many service times at each stage."""
+    if not service_times:
+        return flows
+    wait_ms = {kind.name: service_times * FRAME_BYTES * 8 / 1000 / kind.rate_mbps for kind in substrate.kinds}
+    return [replace(flow, max_delay_ms=flow.max_delay_ms - sum(wait_ms[name] for name in flow.chain)) for flow in flows]
+
+
 def _scaled(substrate: Substrate, flows: Sequence[Flow], scale: float) -> Problem:
     return Problem(substrate, [replace(flow, rate_mbps=flow.rate_mbps * scale) for flow in flows])
-
-
-def _less_waiting(substrate: Substrate, flow: Flow, service_times: float) -> Flow:
-    """The flow with the bound that is left when it has waited so many service times at each stage."""
-    service_ms = sum(FRAME_BYTES * 8 / 1000 / substrate.unit_mbps[substrate.kind_index[name]] for name in flow.chain)
-    return replace(flow, max_delay_ms=flow.max_delay_ms - service_times * service_ms)
 
 
 def _first_counts(substrate: Substrate, need: Ints, present: Present, budget: int) -> Ints:

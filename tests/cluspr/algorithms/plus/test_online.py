@@ -119,7 +119,16 @@ def test_it_takes_over_flows_that_it_never_decided_on():
 
 
 @pytest.mark.parametrize(
-    "option", [{"headroom": -1}, {"effort": 0}, {"seed": 0.5}, {"moves": -1}, {"moves": "1"}, {"queueing": "p95"}]
+    "option",
+    [
+        {"headroom": -1},
+        {"effort": 0},
+        {"seed": 0.5},
+        {"moves": -1},
+        {"moves": "1"},
+        {"queueing": "p95"},
+        {"server_price": -1},
+    ],
 )
 def test_bad_options_are_named(option):
     with pytest.raises(InputError, match=next(iter(option))):
