@@ -1,5 +1,6 @@
 """A sweep from start to end: check it, run the trials that are not stored yet, and write the results."""
 
+import logging
 import re
 import tempfile
 from collections.abc import Callable, Iterator
@@ -35,6 +36,8 @@ class Method:
 
     def examine(self, grid: Grid) -> object:
         """Raises InputError if its trials cannot be made. Returns, as JSON values, what else decides their results."""
+        if any(point.recipe.document.get("events") for point in grid.points):
+            grid.notes.append("these figures ignore the scenario's events, which happen in the testbed alone")
         return None
 
     def adapt(self, trial: Trial) -> Trial:
@@ -63,6 +66,8 @@ def carry_out(
         with Workers(code, jobs, scheduler) as workers:
             grid = Grid(sweep, workers)
             conditions = method.examine(grid)
+            for note in grid.notes:
+                logging.getLogger("cluspr").warning("%s", note)
             note_changes(grid, code)
             folder = out / STORE if out else Path(stack.enter_context(tempfile.TemporaryDirectory()))
             store = stack.enter_context(closing(Journal(folder, code.fingerprint)))

@@ -1,7 +1,6 @@
 """Every combination of a sweep's values and algorithms, checked before anything runs."""
 
 import hashlib
-import logging
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -62,8 +61,6 @@ class Grid:
         self.cells = list(distinct.values())
         self.index = [[numbers[cell.identity] for cell in row] for row in cells]
         self._note_what_may_mislead()
-        for note in self.notes:
-            logging.getLogger("cluspr").warning("%s", note)
 
     def _point(self, values: tuple[Any, ...], recipes: Recipes) -> Point:
         varied = dict(zip(self.sweep.vary, values, strict=True))

@@ -100,6 +100,33 @@ def test_rows_are_those_of_single_runs_and_only_changed_code_runs_again(folder, 
     assert again[:12] + again[24:] == rows[:12] + rows[24:]
 
 
+def test_an_edit_during_a_sweep_counts_from_the_next_and_failures_wait_for_retry(folder, no_plots, monkeypatch):
+    (folder / "lib").mkdir()
+    monkeypatch.syspath_prepend(folder / "lib")
+    Path("lib/reading.py").write_text(
+        "def read(flows, allocation, seed, file):\n"
+        "    for _ in range(int(open(file).read()) // seed):\n"
+        "        allocation.open('nat', 'e')\n"
+    )
+    Path("count.txt").write_text("2")
+
+    def run(**more):
+        steps = []
+
+        def edit(done, total):
+            steps.append(done)
+            Path("count.txt").write_text("4")
+
+        settings = {"settings": {"flows": 1}, "include": ["count.txt"], "seeds": 2, "out": "out", "jobs": 1}
+        found = sweep("net.yaml", ["reading:read,file=count.txt"], progress=edit, **settings, **more)
+        return steps[0], [row["instances"] or row["error"].partition(",")[0] for row in found]
+
+    failed = str(folder / "lib" / "reading.py")
+    assert [run(), run(), run(), run(retry=True)] == [
+        (done, [failed, n]) for done, n in ((0, 2), (0, 4), (2, 4), (1, 4))
+    ]
+
+
 def test_each_way_to_fail_is_recorded_and_the_others_go_on(pids, no_plots):
     ways = ["raise", "segfault", "exit", "vanish", "invalid", "hang", "killed once"]
     found = sweep(
