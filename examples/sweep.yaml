@@ -4,7 +4,7 @@ algorithms:
   - {name: "on_path.py:OnPath", label: On path}
   - {name: icluspr, label: iClusPR}
   - icluspr-plus
-settings: {flows: 400, chain_length: 2, mean_duration: 200s}
+settings: {flows: 500, chain_length: 2, mean_duration: 100s}
 vary:
-  arrival_rate: [0.2, 0.4, 0.6, 0.8, 1]
+  arrival_rate: [0.4, 0.8, 1.2, 1.6, 2]
 seeds: 10
