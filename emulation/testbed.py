@@ -441,7 +441,7 @@ class Testbed:
 
     def _as_it_stands(self) -> Scenario:
         """Our senders run on the nodes' own hosts, so the flows of services and guests are left out."""
-        views = (view for view in self._running().flows() if not (view.get("src_host") or view.get("dst_host")))
+        views = (view for view in self._running().flows() if not (view["src_host"] or view["dst_host"]))
         if not (flows := tuple(map(self._as_added, views))):
             raise InputError("there is no flow between two nodes to measure. Call add_flow or add_flows first.")
         return replace(self.scenario, flows=flows)
@@ -454,7 +454,7 @@ class Testbed:
         bound_ms = math.inf if view["max_delay_ms"] is None else view["max_delay_ms"]
         flow = Flow(view["id"], view["src"], view["dst"], tuple(view["chain"]), view["rate_mbps"], bound_ms)
         added = self._added.get(flow.id, flow)
-        strict = view.get("strict", added.strict)
+        strict = view["strict"]
         return replace(flow, traffic=added.traffic, response_bytes=added.response_bytes, strict=strict)
 
 

@@ -9,7 +9,6 @@ links:
   - {a: hub, b: south, delay: 2ms, capacity: 100Mbps}
 nf_types:
   firewall: {rate: 50Mbps}
-  nft-firewall: {rate: 50Mbps}
   suricata-tap: {rate: 50Mbps}
 flows:
   - {src: client, dst: north, chain: [firewall, ids], rate: 1Mbps}

@@ -64,7 +64,8 @@ def running(tmp_path_factory, settings):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("CLUSPR_NF_PATH", str(programs))
         patch.setenv("CLUSPR_IMAGE_CACHE", str(tmp_path_factory.mktemp("cache")))
-        scenario = replace(scenario, nf_types=(*scenario.nf_types, NFType("redirector")))
+        more_types = NFType("nft-firewall", rate_mbps=50), NFType("redirector")
+        scenario = replace(scenario, nf_types=(*scenario.nf_types, *more_types))
         with Testbed(scenario, nf_config=settings, name=NAME) as testbed:
             yield testbed
 
