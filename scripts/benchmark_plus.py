@@ -1,8 +1,9 @@
-"""cluspr-plus and icluspr-plus beside the paper's algorithms and the proven bound.
+"""cluspr-plus beside the paper's algorithm, the proven bound and the ILP.
 
-Usage: benchmark_plus.py offline|online|moves|cost|routers [--seeds N] [--match TEXT] [--plot FILE] [SCENARIO...]
+Usage: benchmark_plus.py offline|stretch|queueing|cost|gap|routers [--seeds N] [--match TEXT] [SCENARIO...]
 Without scenario files it generates several kinds of workload. Every plan is checked. Times are CPU time.
 `cost` needs scenarios with prices, such as Bari et al.'s; it plans each batch of arrivals on its own.
+`gap` draws small cases with named resources, growing cores, strict bounds and a price on servers.
 """
 
 import argparse
@@ -10,12 +11,13 @@ import resource
 import statistics
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from itertools import cycle, groupby
+from itertools import groupby
 from pathlib import Path
-from typing import Any, ClassVar
+from random import Random
+from typing import Any
 
 import numpy as np
 from benchmark_engine import large_network, with_more
@@ -31,58 +33,19 @@ from cluspr.algorithms.plus.kernels.bookings import new_bookings
 from cluspr.algorithms.plus.kernels.placement import new_placement, place
 from cluspr.algorithms.plus.kernels.repair import repair
 from cluspr.algorithms.plus.kernels.state import Terms
-from cluspr.algorithms.plus.online.algorithm import IClusprPlus
 from cluspr.algorithms.plus.problem import Problem, Substrate
-from cluspr.judging.metrics import usage
+from cluspr.judging.metrics import minimum_instances, usage
 from cluspr.network import Network
 
-BUDGETS = (0, 0.25, 0.5, 1, 2)
 Figures = dict[str, dict[str, float]]
-
-
-class Timed(IClusprPlus):
-    decisions_ms: ClassVar[list[float]] = []
-    replans_ms: ClassVar[list[float]] = []
-
-    def decide(self, flows: Sequence[cluspr.Flow], allocation: cluspr.Allocation) -> None:
-        started_s = time.process_time()
-        super().decide(flows, allocation)
-        self.decisions_ms.append((time.process_time() - started_s) * 1000)
-
-    def background(self, allocation: cluspr.Allocation) -> None:
-        started_s = time.process_time()
-        super().background(allocation)
-        self.replans_ms.append((time.process_time() - started_s) * 1000)
 
 
 def with_links_of(network: cluspr.Scenario, capacity_mbps: float) -> cluspr.Scenario:
     return replace(network, links=tuple(replace(link, capacity_mbps=capacity_mbps) for link in network.links))
 
 
-def shifting(network: cluspr.Scenario, seed: int) -> cluspr.Scenario:
-    """Halfway through, the traffic leaves one half of the access nodes for the other."""
-    access = [node.id for node in network.nodes if node.role == "access"]
-    access.sort(key=partial(Network(network.nodes, network.links).shortest_delay_ms, access[0]))
-    before, after = (
-        cluspr.generate(
-            network, flows=5000, chain_length=(2, 2), seed=seed, online=True, sources=ends, destinations=ends
-        )
-        for ends in (access[: len(access) // 2], access[len(access) // 2 :])
-    )
-    return replace(before, flows=before.flows[:2500] + after.flows[2500:])
-
-
-def workloads(is_online: bool) -> dict[str, Callable[..., cluspr.Scenario]]:
+def workloads() -> dict[str, Callable[..., cluspr.Scenario]]:
     as1221, geant, garr = map(cluspr.load_network, ("as1221", "topozoo/Geant2012", "topozoo/Garr201201"))
-    online = partial(cluspr.generate, flows=5000, online=True)
-    if is_online:
-        return {
-            "AS1221, chains of 2, steady": partial(online, as1221, chain_length=(2, 2)),
-            "AS1221, chains of 2, shifting": partial(shifting, as1221),
-            "AS1221, chains of 2 to 4": partial(online, as1221),
-            "AS1221, 60 Mbit/s links": partial(online, with_links_of(as1221, 60), chain_length=(2, 2)),
-            "Geant, chains of 2": partial(online, geant, chain_length=(2, 2)),
-        }
     return {
         "AS1221, 720 flows, chains of 2": partial(cluspr.generate, as1221, flows=720, chain_length=(2, 2)),
         "AS1221, 650 flows, chains of 4": partial(cluspr.generate, as1221, flows=650, chain_length=(4, 4)),
@@ -94,9 +57,37 @@ def workloads(is_online: bool) -> dict[str, Callable[..., cluspr.Scenario]]:
     }
 
 
+def scarce(size: int, count: int, seed: int) -> cluspr.Scenario:
+    """A random tree with one more link. The ILP serves no flow late, so all flows are strict."""
+    pick, names = Random(seed).choice, [f"n{number}" for number in range(size)]
+    nodes = [cluspr.Node(name, "edge", pick((3, 4, 6)), pick((4, 8)), {"gpu": pick((0, 1))}) for name in names]
+    nodes[0] = replace(nodes[0], resources={"gpu": 2})
+    ends = {(pick(names[:far]), names[far]) for far in range(1, size)} | {(names[0], names[-1])}
+    links = [cluspr.Link(a, b, pick((1, 2, 4)), pick((15, 100))) for a, b in sorted(ends)]
+    kinds = (
+        cluspr.NFType("nat", 0.2, 1, 20, cores_per_mbps=0.1),
+        cluspr.NFType("ids", 1, 2, 10),
+        cluspr.NFType("dpi", 0.5, 2, 12, cores_per_mbps=0.2, needs={"gpu": 1}),
+    )
+    network, flows = Network(nodes, links), []
+    for number in range(count):
+        dst = pick([name for name in names if name != names[number % size]])
+        bound_ms = pick((1, 2, 3)) * network.shortest_delay_ms(names[number % size], dst)
+        chain = tuple(pick(kinds).name for _ in range(pick((1, 2))))
+        flows.append(
+            cluspr.Flow(f"f{number}", names[number % size], dst, chain, pick((2, 3, 5)), bound_ms, strict=True)
+        )
+    prices = cluspr.Prices(1, 0.1, pick((2, 10)))
+    return cluspr.Scenario(tuple(nodes), tuple(links), kinds, tuple(flows), prices=prices)
+
+
+def small_cases() -> dict[str, Callable[..., cluspr.Scenario]]:
+    return {f"{nodes} nodes, {flows} flows": partial(scarce, nodes, flows) for nodes, flows in ((4, 7), (6, 10))}
+
+
 def run(scenario: cluspr.Scenario, algorithm: str, **options: Any) -> dict[str, float]:
     started_s = time.process_time()
-    plan = (cluspr.simulate if scenario.online else cluspr.plan)(scenario, algorithm, **options)
+    plan = cluspr.plan(scenario, algorithm, **options)
     elapsed_s = time.process_time() - started_s
     if faults := cluspr.check_plan(scenario, plan):
         sys.exit(f"{algorithm}: {faults[0]}")
@@ -104,10 +95,12 @@ def run(scenario: cluspr.Scenario, algorithm: str, **options: Any) -> dict[str, 
     return {
         "admitted %": 100 * found.admitted,
         "met %": 100 * found.met,
+        "on average %": 100 * found.met_on_average,
+        "by 99% %": 100 * found.met_by_99_percent,
         "mean": found.mean_normalised_delay,
         "worst": found.worst_normalised_delay,
-        "instances": found.mean_instances if scenario.online else found.instances,
-        **({"moves": found.moves_per_flow} if scenario.online else {"minimum": found.minimum_instances}),
+        "instances": found.instances,
+        "minimum": found.minimum_instances,
         **({"cost": usage(scenario, plan).cost} if scenario.prices else {}),
         "s": elapsed_s,
     }
@@ -126,19 +119,32 @@ def offline(scenario: cluspr.Scenario, seed: int) -> Figures:
     return {"cluspr": run(scenario, "cluspr", seed=seed), "cluspr-plus": plus, "bound": bound}
 
 
-def online(scenario: cluspr.Scenario, _: int) -> Figures:
-    figures = {"icluspr": run(scenario, "icluspr")}
-    for budget in (0, 1):
-        Timed.decisions_ms.clear()
-        Timed.replans_ms.clear()
-        figures[f"moves={budget}"] = plus = run(scenario, f"{__name__}:Timed", moves=budget)
-        plus["decision p99 ms"] = statistics.quantiles(Timed.decisions_ms, n=100)[-1]
-        plus["longest re-plan ms"] = max(Timed.replans_ms)
-    return figures
+def stretch(scenario: cluspr.Scenario, _: int) -> Figures:
+    """What the limit and the ceiling on stretch cost."""
+    papers, plus = run(scenario, "cluspr"), run(scenario, "cluspr-plus")
+    plus["above ClusPR's worst %"] = 100 * (plus["worst"] > papers["worst"] + 1e-6)
+    return {"cluspr": papers, "cluspr-plus": plus, "no limit": run(scenario, "cluspr-plus", stretch_limit=None)}
 
 
-def moves(scenario: cluspr.Scenario, _: int) -> Figures:
-    return {f"moves={budget}": run(scenario, "icluspr-plus", moves=budget) for budget in BUDGETS}
+def queueing(scenario: cluspr.Scenario, _: int) -> Figures:
+    """On 8% more than the fewest instances, and on as many as it chooses. The shares with waiting are predicted."""
+    budget = round(1.08 * minimum_instances(scenario))
+    figures = {f"{aim}": run(scenario, "cluspr-plus", instances=budget, queueing=aim) for aim in (None, "mean", "p99")}
+    return figures | {"mean, no budget": run(scenario, "cluspr-plus", queueing="mean")}
+
+
+def gap(scenario: cluspr.Scenario, _: int) -> Figures:
+    """Costs compare only where both admit as many."""
+    best = cluspr.plan(scenario, "ilp", objective="cost")
+    if best.details["status"] != "optimal":
+        sys.exit("the ILP did not prove its plan optimal")
+    ours = cluspr.plan(scenario, "cluspr-plus", objective="cost", effort=0.1)
+    if faults := cluspr.check_plan(scenario, ours):
+        sys.exit(f"cluspr-plus: {faults[0]}")
+    fewer, least = len(best.flows) - len(ours.flows), usage(scenario, best).cost
+    dearer = 0 if fewer or not least else usage(scenario, ours).cost / least - 1
+    row = {"optimal %": 100 * (not fewer and dearer < 1e-6), "fewer admitted": fewer, "dearer %": 100 * dearer}
+    return {"cluspr-plus": row}
 
 
 def cost(scenario: cluspr.Scenario, _: int) -> Figures:
@@ -189,34 +195,18 @@ def batches(name: str, scenario: cluspr.Scenario) -> dict[str, list[cluspr.Scena
     }
 
 
-def plot(means: dict[str, Figures], path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(8, 3.4), layout="constrained")
-    labels = {"met %": "Delay bounds met (%)", "instances": "Mean instances"}
-    for axes, (key, label) in zip(figure.subplots(1, 2), labels.items(), strict=True):
-        for (name, figures), marker in zip(means.items(), cycle("os^vD"), strict=False):
-            axes.plot(BUDGETS, [one[key] for one in figures.values()], marker=marker, label=name)
-        axes.set(xlabel="Budget (moves a flow)", ylabel=label)
-        axes.grid(color="#e3e3e3")
-        axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False)
-    figure.savefig(path, dpi=110)
-
-
 def main() -> None:
-    comparisons = {compare.__name__: compare for compare in (offline, online, moves, cost, routers)}
+    comparisons = {compare.__name__: compare for compare in (offline, stretch, queueing, cost, gap, routers)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("comparison", choices=comparisons)
     parser.add_argument("scenarios", nargs="*", type=Path)
     parser.add_argument("--seeds", type=int, default=5, help="how many, from 0")
     parser.add_argument("--match", default="", help="only the workloads with this in their names")
-    parser.add_argument("--plot", type=Path, help="with moves: a picture to write")
     arguments = parser.parse_intermixed_args()
     compare = comparisons[arguments.comparison]
     samples = {path.name: [cluspr.load_scenario(path)] for path in arguments.scenarios} or {
         name: [draw(seed=seed) for seed in range(arguments.seeds)]
-        for name, draw in workloads(is_online=compare in (online, moves)).items()
+        for name, draw in (small_cases() if compare is gap else workloads()).items()
         if arguments.match in name
     }
     if compare is cost:
@@ -225,17 +215,12 @@ def main() -> None:
         samples = {label: batch for name, (one,) in samples.items() for label, batch in batches(name, one).items()}
     for name in precompile.KERNELS:
         precompile.warm(name)
-    means: dict[str, Figures] = {}
     for name, scenarios in samples.items():
         runs = [compare(scenario, seed) for seed, scenario in enumerate(scenarios)]
-        means[name] = {
-            row: {key: statistics.fmean(one[row][key] for one in runs) for key in keys} for row, keys in runs[0].items()
-        }
         print(f"{name}, mean of {len(runs)}")
-        for row, figures in means[name].items():
-            print(f"  {row:18} {', '.join(f'{key} {mean:.2f}' for key, mean in figures.items())}", flush=True)
-    if arguments.plot and compare is moves:
-        plot(means, arguments.plot)
+        for row, keys in runs[0].items():
+            means = (f"{key} {statistics.fmean(one[row][key] for one in runs):.2f}" for key in keys)
+            print(f"  {row:18} {', '.join(means)}", flush=True)
     print(f"peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB")
 
 

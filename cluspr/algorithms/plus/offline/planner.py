@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import asdict
 from functools import partial
 from typing import Any
 
@@ -103,8 +104,10 @@ def cluspr_plus(
             strategy = Strategy(problem, instances, crew)
             budget, merit = strategy.budget, partial(_merit_by_delay, strategy.budget, ceiling)
             if by_cost:
-                baris = partial(viterbi, core_price=float(core_price), hop_price=float(hop_price))
-                rivals = [_rival(partial(baris, look_ahead=ahead), flows, substrate) for ahead in (True, False)]
+                same: dict[str, Any] = {name: float(price) for name, price in asdict(prices).items()}
+                rivals = [
+                    _rival(partial(viterbi, look_ahead=ahead, **same), flows, substrate) for ahead in (True, False)
+                ]
                 ours, merit = strategy.cheapest(prices), partial(_merit_by_cost, prices)
             else:
                 ours = strategy.most_met(stretch_limit, ceiling, stretch_allowance)
