@@ -42,6 +42,7 @@ class Planner:
         # By names, since a failure renumbers the hosts.
         self._planned: dict[tuple[str, str], tuple[int, float]] = {}
         self._quoter: Quoter | None = None
+        self._substrate: Substrate  # that of the quoter
         self._arrivals, self._period = 0, _FIRST_PERIOD
         # Loads are counted in the instances that they would fill.
         self._last_load = self._expected_load = 0.0

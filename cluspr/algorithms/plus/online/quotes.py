@@ -152,7 +152,7 @@ class Quoter:
             load_mbps = np.bincount(instances["pool"], instances["load_mbps"], planned.size).reshape(planned.shape)
             self._prices.pools["toll"] = self.market.tolls(flow, np.maximum(load_mbps, 0)).ravel()
         if self._server_toll:
-            is_off = ~planned.any(axis=0)
+            is_off = planned.sum(axis=0) == 0
             is_off[instances["pool"][instances["closing"] == 0] % len(is_off)] = False
             self._prices.pools["opening_toll"] = np.tile(self._server_toll * is_off, len(planned))
 

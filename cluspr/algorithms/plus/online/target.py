@@ -91,7 +91,7 @@ def hosts_to_use(
     """The substrate with room only on the hosts that are in use or planned, unless that is too little."""
     need, hosts = _scaled(substrate, sample, scale).minimum, (present.counts + present.planned).any(axis=0)
     fewer = copy(substrate)
-    fewer.room, fewer.fits = substrate.room * hosts[:, None], substrate.fits & hosts
+    fewer.room, fewer.fits = substrate.room * np.reshape(hosts, (-1, 1)), substrate.fits & hosts
     within, anywhere = (_first_counts(each, need, present, budget).sum() for each in (fewer, substrate))
     return fewer if hosts.any() and within >= anywhere else substrate
 
