@@ -3,7 +3,6 @@
 default   the run without options, as a whole command, on several seeds; --against DIR takes turns with
           another checkout
 workload  the paper's 720 flows, or --scenario, as a whole command, at each of --dilations or --scales
-queueing  how many delay bounds hold under Poisson traffic, for plans of each of --utilisations
 replay    the paper's 5,000 arriving flows, or --scenario, as a whole command
 wiring    stock Mininet's wiring beside ours, at rising load
 
@@ -27,9 +26,7 @@ import psutil
 
 from cluspr.formats import load_measurements, load_network, load_plan, load_scenario, save
 from cluspr.judging.check import check
-from cluspr.judging.metrics import metrics
 from cluspr.measurements import FlowMeasurement, Measurements, bounds_held, summarise
-from cluspr.running.planning import plan
 from cluspr.workloads import generate
 from emulation import Testbed
 from emulation.network.datapaths.stock import StockDatapath
@@ -137,30 +134,6 @@ def workload(options: argparse.Namespace) -> None:
             whole_command(options, setting[0], *arguments, *setting)
 
 
-def queueing(options: argparse.Namespace) -> None:
-    """One network serves all the plans in turn."""
-    loaded = load_scenario(options.scenario)
-    scenario = replace(loaded, flows=tuple(replace(flow, traffic="poisson") for flow in loaded.flows))
-    dilation = options.dilations[0] if options.dilations else 20
-    print(f"dilation {dilation:g}")
-    with Testbed(scenario, dilation=dilation) as net:
-        for utilisation in options.utilisations:
-            planned = plan(scenario, "cluspr", utilisation=utilisation)
-            net.use_algorithm("icluspr")
-            net.add_flows(plan=planned)
-            measurements = net.measure(options.duration or 40)
-            held = [count / len(scenario.flows) for count in bounds_held(scenario.flows, measurements.flows)]
-            print(
-                f"utilisation {utilisation:g}: {len(planned.instances)} instances",
-                f"bounds held as planned {metrics(scenario, planned).met:.1%}",
-                f"on average {held[0]:.1%}, at the 99th percentile {held[1]:.1%}",
-                f"{describe(measurements.flows)}{causes(measurements)}",
-                measurements.fidelity.reasons or "trustworthy",
-                sep=", ",
-                flush=True,
-            )
-
-
 def replay(options: argparse.Namespace) -> None:
     """With --duration it replays the beginning, at the speed of the whole."""
     arguments = [f"--scenario={options.scenario}", f"--time-scale={options.time_scale}"]
@@ -197,18 +170,15 @@ def wiring(options: argparse.Namespace) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    benchmarks = {each.__name__: each for each in (default, workload, queueing, replay, wiring)}
+    benchmarks = {each.__name__: each for each in (default, workload, replay, wiring)}
     parser.add_argument("benchmark", choices=benchmarks)
     parser.add_argument("--scenario", type=Path, help="by default, one generated as in the paper")
     parser.add_argument("--duration", type=float, help="seconds of traffic in each measurement")
     parser.add_argument("--runs", type=int, help="default, workload: how many")
-    parser.add_argument(
-        "--dilations", type=float, nargs="+", help="workload (10 by default), queueing (20), replay (50)"
-    )
+    parser.add_argument("--dilations", type=float, nargs="+", help="workload (10 by default), replay (50)")
     parser.add_argument("--time-scale", type=float, default=0.06, help="replay")
     parser.add_argument("--against", type=Path, metavar="DIR", help="default: a checkout whose C parts are built")
     parser.add_argument("--scales", type=float, nargs="+", default=[], help="workload: rate scales, in real time")
-    parser.add_argument("--utilisations", type=float, nargs="+", default=[1, 0.9, 0.7], help="queueing")
     parser.add_argument("--loads", type=float, nargs="+", default=[15, 60, 120, 200, 300], help="wiring: Mbit/s")
     parser.add_argument("--keep", type=Path, metavar="DIR", help="copy the last whole command's results here")
     options = parser.parse_args()
