@@ -1,8 +1,10 @@
 import fcntl
 import os
 import shutil
+import signal
 import subprocess
 import sys
+import threading
 from functools import cache
 from pathlib import Path
 
@@ -16,6 +18,12 @@ def has_chromium():
     if program is None or program.startswith("/snap/"):
         return False
     return subprocess.run([program, "--version"], capture_output=True).returncode == 0
+
+
+def pytest_configure():
+    """A shell starts its background jobs with Ctrl-C ignored, and their children would inherit that."""
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @cache

@@ -19,7 +19,7 @@ from cluspr.running.simulator import simulate
 from tests.cluspr.formats import samples
 
 ROOT = Path(__file__).parents[3]
-EXAMPLES = sorted((ROOT / "examples").rglob("*.yaml"))
+EXAMPLES = sorted(set((ROOT / "examples").rglob("*.yaml")) - {ROOT / "examples" / "sweep.yaml"})  # which is no scenario
 SCHEMA = json.loads((ROOT / "examples" / "scenario.schema.json").read_text())
 
 
