@@ -26,7 +26,8 @@ class Relay:
         self._proxy, self._taps, self._is_router, self._pacer, self._send = proxy, taps, is_router, pacer, send
         self._may_wait = False  # whether a frame may be in either queue
         self._send_drops = 0
-        self._was_given = self._gave = False  # a frame, since `responds` last said yes
+        self._was_given = False  # a frame, since it last put one out
+        self._gave = False  # a frame, since `responds` last said yes
 
     def enter(self, frame: bytes) -> None:
         """Takes the frames that leave the instance's queue."""
@@ -59,7 +60,7 @@ class Relay:
         if self._was_given and not self._gave:
             send_probes()
             return False
-        self._was_given = self._gave = False
+        self._gave = False
         return True
 
     def amend_stats(self, stats: dict[str, Any]) -> None:
@@ -91,7 +92,7 @@ class Relay:
             frame = os.read(self._taps[side], MAX_FRAME_BYTES)
         except BlockingIOError:
             return None
-        now_s, self._gave = time.monotonic(), True
+        now_s, self._gave, self._was_given = time.monotonic(), True, False
         if (not self._is_router and is_probe(frame)) or not (leaving := self._proxy.leave(frame, side, now_s)):
             return False
         tagged, is_made = leaving

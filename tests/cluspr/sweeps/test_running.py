@@ -114,8 +114,9 @@ def test_an_edit_during_a_sweep_counts_from_the_next_and_failures_wait_for_retry
         steps = []
 
         def edit(done, total):
+            if not steps:  # The files have been read, and no trial has begun.
+                Path("count.txt").write_text("4")
             steps.append(done)
-            Path("count.txt").write_text("4")
 
         settings = {"settings": {"flows": 1}, "include": ["count.txt"], "seeds": 2, "out": "out", "jobs": 1}
         found = sweep("net.yaml", ["reading:read,file=count.txt"], progress=edit, **settings, **more)
