@@ -53,7 +53,7 @@ class IClusprPlus:
         quoter = planner.quoter(allocation)
         if self._mover is None or self._mover.quoter is not quoter:
             self._mover = Mover(quoter, self._budget, self._random)
-        planner.note(servable)
+        planner.note(servable, len(allocation.flows))
         # Re-planning belongs between decisions. It happens here only for a large batch, or if nobody calls for it.
         planner.plan_if_due(allocation, servable, periods=2)
         self._budget.arrivals += len(flows)

@@ -20,7 +20,7 @@ _MOST_UNEVEN = 1.5
 # An instance with fewer flows than this often empties by itself.
 _LASTING_FLOWS = 4
 # In flows that are served at one time. To close an instance costs this much for each of its flows.
-_INSTANCE_COST, _CLOSING_COST, _TEMPERATURE = 0.05, 0.05, 0.05
+_INSTANCE_COST, _CLOSING_COST, _TEMPERATURE = 0.05, 0.1, 0.05
 # Pouring sees no chance. Each further type on a host is one more way out for a flow that finds others full.
 # It is worth this share of the sample's error, so that a host gives up several types for one only on good evidence.
 _VARIETY_WORTH = 0.2
@@ -29,9 +29,12 @@ _VARIETY_WORTH = 0.2
 class Demand:
     """A sample of flows with chains that stands for `count` flows at one time. Layouts are counts by type and host."""
 
-    def __init__(self, substrate: Substrate, sample: Sequence[Flow], count: float, fullest: float) -> None:
+    def __init__(
+        self, substrate: Substrate, sample: Sequence[Flow], count: float, fullest: float, seen: int = 0
+    ) -> None:
         self.substrate, self._weight = substrate, count / len(sample)
-        self.error = count / math.sqrt(len(sample))  # about how far off the sample may be, in flows
+        # About how far off the sample may be, in flows. It may have been made from fewer that were `seen`.
+        self.error = count / math.sqrt(seen or len(sample))
         self._room_mbps, self._growth = fullest * substrate.unit_mbps, substrate.per_mbps[:, 0]
         problem = Problem(substrate, sample)
         stages = table(len(problem.stage_kind), "kind", "cores")
@@ -135,12 +138,16 @@ def best_layout(
     return best
 
 
-def allowed_beside(demand: Demand, layout: Ints) -> Ints:
-    """What may run without being in the way of the layout last poured. It binds only where mistakes would last."""
+def allowed_beside(demand: Demand, layout: Ints, is_filling: bool) -> Ints:
+    """What may run without being in the way of the layout last poured. It binds only where mistakes would last.
+
+    While the network fills, an instance with few flows will not empty either.
+    """
     substrate, used, capacity = demand.substrate, demand.vessels["used"], demand.vessels["capacity"]
     stages, in_use = used[:-1].sum(axis=0) / demand.typical[0], layout.any(axis=0)
     lacks_cores = (used[-1] > 0.9 * capacity[-1]) & (capacity[-1] < _LASTING_FLOWS * len(layout) * demand.typical[-1])
-    is_brief = in_use & (lacks_cores | (stages < _LASTING_FLOWS * layout.sum(axis=0)))
+    lacks_flows = (stages < _LASTING_FLOWS * layout.sum(axis=0)) & (not is_filling)
+    is_brief = in_use & (lacks_cores | lacks_flows)
     every_type = np.maximum(layout, substrate.fits & in_use)
     has_room = (every_type.T @ substrate.size <= substrate.room + SLACK).all(axis=1)
     return np.where(is_brief, layout + 1, np.where(has_room, every_type, layout))

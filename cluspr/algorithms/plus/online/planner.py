@@ -12,6 +12,7 @@ from cluspr.algorithms.plus.kernels.state import MISS_COST, Terms
 from cluspr.algorithms.plus.online.demand_shifts import since_last_shift
 from cluspr.algorithms.plus.online.layouts import Demand, best_layout, is_short, on_fewer_servers
 from cluspr.algorithms.plus.online.market import Market
+from cluspr.algorithms.plus.online.outlook import Outlook, filled_out
 from cluspr.algorithms.plus.online.quotes import Quoter
 from cluspr.algorithms.plus.online.target import Present, Target, fully_grown, hosts_to_use, less_waiting, plan_target
 from cluspr.algorithms.plus.online.tuning import Tuning
@@ -30,6 +31,8 @@ _OUTCOMES_KEPT, _LAYOUT_SAMPLE, _LAYOUT_WORK_AN_ARRIVAL = 300, 1000, 120_000
 _SERVER_WORTH, _SERVER_TOLL = 0.003, 0.75 * MISS_COST
 # A target is nearly full, which makes pouring erratic, so it is judged on this share of its load.
 _EASED = 0.85
+# The network is still filling if this many times today's flows are expected.
+_FILLING = 1.3
 
 
 class Planner:
@@ -48,6 +51,7 @@ class Planner:
         self._last_load = self._expected_load = 0.0
         self._wanting = 0.0  # how many flows would run if all were admitted
         self._is_short = False
+        self._outlook = Outlook()
 
     def quoter(self, allocation: Allocation) -> Quoter:
         """After a failure or a repair, keep what is left of the target until the next plan, which is due at once."""
@@ -62,7 +66,8 @@ class Planner:
             self._steer(self._quoter, list(islice(reversed(self._recent), _SMALLEST_SAMPLE)), None)
         return self._quoter
 
-    def note(self, flows: Sequence[Flow]) -> None:
+    def note(self, flows: Sequence[Flow], running: int) -> None:
+        self._outlook.note(len(flows), running, self.admitted)
         self._recent.extend(flows)
         self._arrivals += len(flows)
 
@@ -120,13 +125,14 @@ class Planner:
     ) -> tuple[Target, Market]:
         """With too little, it is whatever serves the most flows in time."""
         substrate, tuning = self._substrate, self._tuning
-        demand = Demand(substrate, less_waiting(substrate, sample, tuning.least_wait), self._wanting, fullest)
+        count, flows = self._outlook.count(self._wanting), filled_out(sample, substrate, self._random)
+        demand = Demand(substrate, less_waiting(substrate, flows, tuning.least_wait), count, fullest, len(sample))
         start = np.maximum(present.planned, present.counts)
         start = np.where((start.T @ substrate.size > substrate.room + SLACK).any(axis=1), present.planned, start)
         work = tuning.effort * _LAYOUT_WORK_AN_ARRIVAL * min(arrivals + _FIRST_PERIOD, _LAYOUT_SAMPLE)
         server_cost = _SERVER_WORTH * self._server_share() * self._wanting
         layout = best_layout(demand, start, present, server_cost, work, self._random)
-        return Target(layout, np.zeros(layout.shape)), Market(demand, layout)
+        return Target(layout, np.zeros(layout.shape)), Market(demand, layout, count > _FILLING * self._wanting)
 
     def _present(self, allocation: Allocation) -> Present:
         substrate, planned = self._substrate, self._target().counts

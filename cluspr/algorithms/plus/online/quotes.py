@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cluspr.algorithms.plus.kernels.crowding import charge_for_crowding
 from cluspr.algorithms.plus.kernels.harm import FULLEST, PRIORITIES
 from cluspr.algorithms.plus.kernels.offers import SAFE_SHARE, choose, counted_ms, new_tender, risk
 from cluspr.algorithms.plus.kernels.pricing import make_offers, new_instances, new_prices
@@ -138,6 +139,8 @@ class Quoter:
         # If no detour leads round a link that is too full, other hosts may do without it.
         for dearest_link in (DETOUR_PRICE, math.inf) if self.queues else (0,):
             make_offers(tender, prices, instances)
+            if self.market:
+                charge_for_crowding(tender, self.market.slopes)
             if self.queues:
                 self.queues.price(flow, tender, dearest_link)
             if flow.chain and not choose(tender):
@@ -234,4 +237,5 @@ def warm_up(substrate: Substrate, flow: Flow) -> None:
     quoter = Quoter(substrate, Terms(1, math.inf), "mean")
     quoter.steer(Target(np.zeros(substrate.fits.shape, np.int64), np.zeros(substrate.fits.shape)), [], 1, 1)
     quoter.quote(flow, Allocation(substrate.network, substrate.kinds))
+    charge_for_crowding(new_tender(substrate, 0, 0, 1), np.zeros(substrate.host_count))
     Demand(substrate, [flow], 1, 1).gain(quoter.target.counts)

@@ -1,12 +1,24 @@
+import math
 from dataclasses import replace
+from itertools import pairwise
 from random import Random
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from cluspr import Link, NFType, Node, Scenario
+from cluspr.algorithms.plus.kernels.state import Terms
+from cluspr.algorithms.plus.online.layouts import Demand
+from cluspr.algorithms.plus.online.market import Market
+from cluspr.algorithms.plus.online.outlook import Outlook
+from cluspr.algorithms.plus.online.quotes import Quoter
+from cluspr.algorithms.plus.online.target import Target
+from cluspr.algorithms.plus.problem import Substrate
+from cluspr.allocation import Allocation
 from cluspr.judging.metrics import usage
+from cluspr.network import Network
 from tests.cluspr.algorithms.plus.cases import as1221, simulated
 from tests.cluspr.samples import diamond, examples, flow, scenarios
 
@@ -91,3 +103,33 @@ def test_plans_are_valid_with_every_rule_at_once(scenario, queueing, moves):
     )
     result, _ = simulated(scenario, effort=0.05, queueing=queueing, moves=moves, server_price=3)
     assert all("gave no reason" not in rejection.reason for rejection in result.rejected)
+
+
+def test_a_chain_is_spread_over_nodes_that_it_would_crowd():
+    kinds = [NFType(name, 0, 1, 1000, cores_per_mbps=0.1) for name in ("nat", "dpi")]
+    nodes = (Node("a", "access"), Node("m", "edge", 4, 4), Node("n", "edge", 4, 4), Node("z", "access"))
+    substrate = Substrate(Network(nodes, [Link(a, b, 1, 1e6) for a, b in pairwise("amnz")]), kinds)
+    large, layout = flow("large", ["nat", "dpi"], 15, 50), np.ones((2, 2), np.int64)
+    sample = [flow(f"f{n}", ["nat", "dpi"], 1, 50) for n in range(100)]
+    quoter = Quoter(substrate, Terms(1, math.inf), None)
+    quoter.market = Market(Demand(substrate, sample, 100, 1), layout, is_filling=False)
+    quoter.steer(Target(layout, np.zeros(layout.shape)), sample, math.inf, 1)
+    assert quoter.quote(large, Allocation(substrate.network, kinds)).pools == [("nat", "m"), ("dpi", "n")]
+
+
+def test_a_node_with_few_flows_is_held_to_its_layout_only_while_the_network_fills():
+    kinds = [NFType(name, 0.1, 2, 1000, cores_per_mbps=0.001) for name in ("rare", "usual")]
+    scenario = line(Node("m", "edge", 8, 2), kinds, arrivals(20, 30, [(["usual"], 1)]))
+    demand = Demand(Substrate(Network(scenario.nodes, scenario.links), kinds), scenario.flows, 2, 1)
+    filling, steady = (Market(demand, np.array([[0], [1]]), is_filling) for is_filling in (True, False))
+    assert steady.allowed[0, 0] and not filling.allowed[0, 0]
+
+
+def test_the_outlook_foresees_a_full_network_from_the_first_departures():
+    outlook = Outlook()
+    for arrival in range(30):
+        outlook.note(1, arrival - arrival // 10, [True] * arrival)
+    assert 100 < outlook.count(28) <= 16 * 28
+    for _ in range(200):
+        outlook.note(1, 28, [True])
+    assert outlook.count(28) == 28
